@@ -1,0 +1,1 @@
+"""Samplers: arrays in, draws out. Everything here is internal."""

@@ -1,5 +1,26 @@
 """Meta-analysis that reports the whole distribution of effects."""
 
-from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning
+import importlib
+from typing import Any
 
-__all__ = ["ConvergenceWarning", "InputError", "InputWarning"]
+from bayesmeta import datasets
+from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning
+from bayesmeta._version import __version__
+from bayesmeta.data import *  # noqa: F403
+from bayesmeta.distribution import EffectDistribution
+
+__all__ = [
+    "ConvergenceWarning",
+    "EffectDistribution",
+    "InputError",
+    "InputWarning",
+    "__version__",
+    "datasets",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These load matplotlib or SciPy's optimisers, so they wait until they are used.
+    if name in ("frequentist", "plot"):
+        return importlib.import_module(f"bayesmeta.{name}")
+    raise AttributeError(f"module 'bayesmeta' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The subcommands of the command line. Each has ``add_parser`` and ``run``."""

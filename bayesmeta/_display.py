@@ -1,0 +1,55 @@
+"""How results print, in a terminal and in a notebook."""
+
+import html
+import textwrap
+from abc import ABC, abstractmethod
+
+import pandas as pd
+
+Part = str | pd.DataFrame
+
+
+class Printable(ABC):
+    """Prints as a sequence of paragraphs and tables."""
+
+    @abstractmethod
+    def _parts(self) -> list[Part]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._parts())
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, without an exponent at everyday sizes."""
+    if 10**digits - 0.5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"
+
+
+def _cell(value: float) -> str:
+    return figure(value, 4)
+
+
+def as_text(parts: list[Part]) -> str:
+    return "\n\n".join(
+        "\n".join(textwrap.fill(line, 100) for line in part.splitlines())
+        if isinstance(part, str)
+        else part.to_string(float_format=_cell, na_rep="", max_rows=60)
+        for part in parts
+        if len(part)
+    )
+
+
+def as_html(parts: list[Part]) -> str:
+    # The class keeps MathJax from reading dollar signs in labels as mathematics.
+    body = "".join(
+        "<p>" + html.escape(part).replace("\n", "<br>") + "</p>"
+        if isinstance(part, str)
+        else part.to_html(float_format=_cell, na_rep="", max_rows=60, border=0)
+        for part in parts
+        if len(part)
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -1,0 +1,1 @@
+"""Drawing from plain numbers and tables. Importing anything here loads matplotlib."""

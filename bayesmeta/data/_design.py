@@ -1,0 +1,146 @@
+"""Design matrices: moderators as numeric columns, in their own units and standardised."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta import _validate
+from bayesmeta._errors import InputError, listing, suggest
+from bayesmeta._types import Array
+from bayesmeta.data._formula import FUNCTIONS, Moderators, formula_text, parse
+from bayesmeta.data._studies import Studies
+
+
+@dataclass(frozen=True)
+class Design:
+    """The slope columns of a formula. The intercept is implied."""
+
+    formula: str
+    terms: list[str]
+    raw: Array  # (studies, terms), in the columns' own units
+    center: Array
+    scale: Array  # standard deviations, ddof = 1
+    data: pd.DataFrame | None = None  # the columns that the formula names
+    spec: Any = None  # formulaic's record of levels and transforms
+
+    @property
+    def standardised(self) -> Array:
+        return np.asarray((self.raw - self.center) / self.scale)
+
+    @property
+    def columns(self) -> list[str]:
+        return [] if self.data is None else list(self.data.columns)
+
+    def take(self, rows: Array) -> "Design":
+        """Some rows, still centred and scaled as all of them were."""
+        return replace(self, raw=self.raw[rows])
+
+    def at(self, values: Mapping[str, Any]) -> Array:
+        """The standardised row with some columns set and the others averaged over the studies."""
+        chosen = {name: value for name, value in values.items() if name in self.columns}
+        if self.data is None or not chosen:
+            return np.zeros(len(self.terms))
+        data = self.data.copy()
+        for name, value in chosen.items():
+            data[name] = _constant(data[name], name, value)
+        try:
+            row = _evaluate(self.spec, data).to_numpy(dtype=float)[:, 1:].mean(axis=0)
+        except InputError as error:
+            raise InputError(f"at={chosen!r} does not suit the moderators. {error}") from None
+        if not np.isfinite(row).all():
+            raise InputError(f"The formula {self.formula!r} has no finite value at {chosen!r}.")
+        return np.asarray((row - self.center) / self.scale)
+
+    def collinear(self) -> list[str]:
+        """Terms that take part in an exact linear dependence, with each other or the intercept."""
+        if len(self.terms) < 2:
+            return []
+        x = self.standardised
+        values, vectors = np.linalg.eigh(x.T @ x)
+        involved = np.abs(vectors[:, values < 1e-12 * values[-1]]).sum(axis=1) > 1e-6
+        return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
+
+
+def formula_columns(moderators: Moderators) -> list[str]:
+    """The columns that the moderators need, so that incomplete rows can be left out first."""
+    text = formula_text(moderators)
+    return [] if text == "1" else parse(text)[1]
+
+
+def build_design(studies: Studies, moderators: Moderators) -> Design:
+    """The design of studies that are complete in `formula_columns`."""
+    text = formula_text(moderators)
+    formula, columns = (None, []) if text == "1" else parse(text)
+    if not columns:
+        return Design("1", [], np.empty((len(studies), 0)), np.empty(0), np.empty(0))
+    data = pd.DataFrame({name: _moderator(studies, name) for name in columns})
+    matrix = _evaluate(formula, data.reset_index(drop=True))
+    terms, raw = list(matrix.columns[1:]), matrix.to_numpy(dtype=float)[:, 1:]
+    for term, values in zip(terms, raw.T, strict=True):
+        if (bad := ~np.isfinite(values)).any():
+            raise InputError(
+                f"The moderator {term!r} is not finite in {studies._name_rows(bad)}. "
+                "Correct the values, or leave missing ones blank."
+            )
+    if constant := [t for t, values in zip(terms, raw.T, strict=True) if np.ptp(values) == 0]:
+        raise InputError(
+            f"These terms are the same in every study, so they can explain nothing: "
+            f"{listing(constant)}. Remove them, or merge categories that never occur together."
+        )
+    spread = raw.std(axis=0, ddof=1)
+    return Design(text, terms, raw, raw.mean(axis=0), spread, data, matrix.model_spec)
+
+
+def check_at(at: Mapping[str, Any] | None, *designs: Design) -> Mapping[str, Any]:
+    """Refuse moderator values that none of the designs would use."""
+    if at is not None and not isinstance(at, Mapping):
+        raise InputError(f"at must be a dict such as {{'dose': 10}}; got {at!r}.")
+    known = list(dict.fromkeys(name for design in designs for name in design.columns))
+    for name in at or {}:
+        if name not in known:
+            hint = suggest(name, known) if known else "This model has no moderators."
+            raise InputError(f"at names {name!r}, which is not a moderator. {hint}")
+    return at or {}
+
+
+def _moderator(studies: Studies, name: str) -> pd.Series:
+    column = studies._column(name)
+    if column.nunique() == 1:
+        raise InputError(f"The moderator {name!r} is the same in every study. Remove it.")
+    if pd.api.types.is_numeric_dtype(column):
+        return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    numbers = pd.to_numeric(column, errors="coerce")
+    if numbers.notna().all():
+        return numbers
+    if numbers.notna().mean() > 0.5 and numbers.nunique() > 4:
+        raise InputError(
+            f"The moderator {name!r} is a number except in {studies._name_rows(numbers.isna())}. "
+            "Correct those cells or leave them blank; for categories, write every value as text."
+        )
+    return column.astype(str).astype("category")
+
+
+def _constant(column: pd.Series, name: str, value: Any) -> Any:
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return value if isinstance(value, bool | np.bool_) else _validate.number(name, value)
+    levels = column.cat.categories
+    if value not in list(levels):
+        raise InputError(f"{name!r} has no category {value!r}. {suggest(value, levels)}")
+    return pd.Categorical([value] * len(column), categories=levels)
+
+
+def _evaluate(formula: Any, data: pd.DataFrame) -> Any:
+    import formulaic
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        try:
+            return formulaic.model_matrix(formula, data, context=FUNCTIONS, na_action="ignore")
+        except (formulaic.errors.FormulaicError, Warning, TypeError, ValueError) as error:
+            raise InputError(f"The moderators cannot be computed: {error}") from None

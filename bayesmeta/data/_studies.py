@@ -1,0 +1,185 @@
+"""The validated table of studies that every method takes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta import _validate
+from bayesmeta._errors import InputError, listing, suggest, warn
+from bayesmeta._types import Array
+from bayesmeta.data._matrices import shared_cluster
+from bayesmeta.data._measures import describe
+
+#: Columns that a formula may name even when the table lacks them.
+STANDARD_ERRORS = ("se", "sei")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Studies:
+    """Effect sizes with their sampling variances, labels and other columns. Immutable.
+
+    Make one with `read_studies` or `datasets.load`, not by calling the class.
+    """
+
+    # Columns study, yi and vi first, then the source's others; indexed by source row, from 1.
+    _frame: pd.DataFrame
+    _measure: str | None = None
+    # (row, label, reason) of each row that was left out.
+    _left_out: tuple[tuple[int, str, str], ...] = ()
+    # A scipy.sparse CSR array whose diagonal is vi.
+    _covariance: Any = None
+    # (cluster column, correlation), when the covariance rests on an assumed correlation.
+    _assumed: tuple[str, float] | None = None
+    # (role, column) pairs: which column of the source served as what.
+    _roles: tuple[tuple[str, str], ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._frame, pd.DataFrame) or "vi" not in self._frame:
+            raise InputError("Make Studies with read_studies(), which checks the data.")
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    @property
+    def y(self) -> Array:
+        """Effect sizes on the analysis scale: ratios are logged."""
+        return self._numbers("yi")
+
+    @property
+    def v(self) -> Array:
+        """Sampling variances."""
+        return self._numbers("vi")
+
+    @property
+    def labels(self) -> list[str]:
+        """One distinct label a study."""
+        return list(self._frame["study"])
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of all columns, with ``study``, ``yi`` and ``vi`` first."""
+        return self._frame.reset_index(drop=True).copy()
+
+    @property
+    def measure(self) -> str | None:
+        """The effect measure's code, such as ``"RR"``, if it is known."""
+        return self._measure
+
+    @property
+    def covariance(self) -> Array | None:
+        """The known sampling covariance matrix, if there is one."""
+        return None if self._covariance is None else self._covariance.toarray()
+
+    @property
+    def excluded(self) -> pd.DataFrame:
+        """Rows that were left out: ``row`` (the first data row is 1), ``study`` and ``reason``."""
+        return pd.DataFrame(sorted(self._left_out), columns=["row", "study", "reason"])
+
+    def subset(self, keep: Any) -> "Studies":
+        """The studies for which the boolean mask ``keep`` is true."""
+        mask = np.asarray(keep)
+        if mask.dtype != bool or mask.shape != (len(self),) or not mask.any():
+            raise InputError(
+                f"keep must hold {len(self)} values True or False, at least one of them True, "
+                "such as studies.frame['year'] > 1960."
+            )
+        return self._take(np.flatnonzero(mask))
+
+    def with_correlation(self, *, cluster: str, rho: float) -> "Studies":
+        """Assume that sampling errors within a cluster have correlation ``rho``.
+
+        The covariance of two effects in one cluster becomes ``rho * sqrt(v_i * v_j)``.
+        """
+        from scipy import sparse
+
+        if self._covariance is not None and self._assumed is None:
+            raise InputError("These studies have a known covariance already; use one or the other.")
+        studies = self._complete([cluster])
+        codes = studies._codes(cluster)
+        lowest = -1 / max(np.bincount(codes).max() - 1, 1)
+        if not lowest < _validate.number("rho", rho) < 1:
+            raise InputError(f"rho must lie above {lowest:.3g} and below 1; got {rho!r}.")
+        se = sparse.diags_array(np.sqrt(studies.v))
+        covariance = rho * se @ shared_cluster(codes) @ se
+        covariance = covariance + sparse.diags_array((1 - rho) * studies.v)
+        return replace(studies, _covariance=covariance.tocsr(), _assumed=(cluster, float(rho)))
+
+    def _numbers(self, column: str) -> Array:
+        values = self._frame[column].to_numpy(dtype=float, copy=True)
+        values.flags.writeable = False
+        return values
+
+    def _column(self, name: str) -> pd.Series:
+        if not isinstance(name, str):
+            raise InputError(f"Give a column by its name; got a {type(name).__name__}.")
+        if name in self._frame:
+            return self._frame[name]
+        if name in STANDARD_ERRORS:
+            return np.sqrt(self._frame["vi"])
+        source = dict(self._roles).get("label")
+        if name == source:
+            return self._frame["study"]
+        raise InputError(f"There is no column {name!r}. {suggest(name, self._frame.columns)}")
+
+    def _codes(self, cluster: str) -> Array:
+        """Cluster numbers from 0, in order of first appearance."""
+        return np.asarray(pd.factorize(self._column(cluster))[0])
+
+    def _take(self, rows: Array) -> "Studies":
+        covariance = None if self._covariance is None else self._covariance[rows][:, rows]
+        return replace(self, _frame=self._frame.iloc[rows], _covariance=covariance)
+
+    def _name_rows(self, mask: Any) -> str:
+        """Rows for a message, such as "rows 2 (Smith), 5 (Lee)"."""
+        labels = self._frame["study"][np.asarray(mask)]
+        rows = listing(f"{row} ({label})" for row, label in labels.items())
+        return f"row{'s' if len(labels) > 1 else ''} {rows}"
+
+    def _complete(self, columns: Iterable[str]) -> "Studies":
+        """Leave out, with a warning, the rows that lack a value in any of the columns."""
+        return self._without({f"no value in {c!r}": _blank(self._column(c)) for c in columns})
+
+    def _without(self, reasons: Mapping[str, Array]) -> "Studies":
+        """Leave out and record the rows of each mask."""
+        gone, left_out, messages = np.zeros(len(self), bool), list(self._left_out), []
+        for reason, mask in reasons.items():
+            if (fresh := mask & ~gone).any():
+                left_out += [(r, name, reason) for r, name in self._frame["study"][fresh].items()]
+                messages.append(f"{self._name_rows(fresh)}: {reason}")
+                gone |= fresh
+        if not messages:
+            return self
+        if gone.all():
+            raise InputError(f"No study is left: {'; '.join(messages)}. Fill in these values.")
+        warn(f"Left out {'; '.join(messages)}. See .excluded.")
+        return replace(self._take(np.flatnonzero(~gone)), _left_out=tuple(left_out))
+
+    def _heading(self) -> str:
+        parts = [f"{len(self):,} {'study' if len(self) == 1 else 'studies'}"]
+        if self._measure:
+            parts.append(describe(self._measure).analysed)
+        if self._roles:
+            parts.append(", ".join(f"{role} from {column!r}" for role, column in self._roles))
+        if self._covariance is not None:
+            parts.append("correlated sampling errors")
+        if self._left_out:
+            parts.append(f"{len(self._left_out):,} left out")
+        return "; ".join(parts)
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.frame.to_string(max_rows=12, max_cols=10)}"
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        return f"<p>{escape(self._heading())}</p>{self.frame.to_html(max_rows=12)}"
+
+
+def _blank(column: pd.Series) -> Array:
+    blank = column.isna()
+    if not pd.api.types.is_numeric_dtype(column):
+        blank |= column.astype(str).str.strip() == ""
+    return np.asarray(blank)

@@ -1,0 +1,214 @@
+"""The distribution of effects: the answer that every method gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmeta import _validate
+from bayesmeta._errors import InputError
+from bayesmeta._types import Array
+
+__all__ = ["EffectDistribution"]
+
+#: A peak is a mode when it stands this far above the dip that parts it from any higher peak,
+#: as a share of the highest density.
+_PROMINENCE = 0.1
+
+
+class EffectDistribution(ABC):
+    """A distribution of effects, on the analysis scale (ratios are logged).
+
+    Fits and frequentist results give one through ``predictive()``. The methods take a number or
+    an array and return the same.
+    """
+
+    #: What the distribution describes, for legends and printing.
+    _subject = "true effects"
+    #: The code of the effect measure, for axes.
+    _measure: str | None = None
+
+    @abstractmethod
+    def _pdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _quantile(self, q: Array) -> Array: ...
+
+    @abstractmethod
+    def _sample(self, n: int, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def _moments(self) -> tuple[float, float, float, float]:
+        """Mean, standard deviation, skewness and kurtosis."""
+
+    def pdf(self, x: Any) -> Any:
+        """The density at ``x``."""
+        return _elementwise(self._pdf, x)
+
+    def cdf(self, x: Any) -> Any:
+        """The probability of an effect at or below ``x``."""
+        return _elementwise(self._cdf, x)
+
+    def quantile(self, q: Any) -> Any:
+        """The effect below which a share ``q`` lies."""
+        if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise InputError(f"q must lie between 0 and 1, such as 0.975; got {q!r}.")
+        return _elementwise(self._quantile, q)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The central interval that holds a share ``level`` of the effects."""
+        tail = (1 - _validate.probability("level", level)) / 2
+        lower, upper = self.quantile([tail, 1 - tail])
+        return float(lower), float(upper)
+
+    def sample(self, n: int, seed: int | None = None) -> Array:
+        """``n`` random effects."""
+        rng = np.random.default_rng(_validate.seed(seed))
+        return self._sample(_validate.count("n", n, 0), rng)
+
+    @property
+    def mean(self) -> float:
+        """The mean."""
+        return self._moments()[0]
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation."""
+        return self._moments()[1]
+
+    @property
+    def skewness(self) -> float:
+        """The third standardised moment: 0 for a symmetric distribution."""
+        return self._moments()[2]
+
+    @property
+    def kurtosis(self) -> float:
+        """The fourth standardised moment: 3 for a normal distribution."""
+        return self._moments()[3]
+
+    @property
+    def median(self) -> float:
+        """The median."""
+        return float(self.quantile(0.5))
+
+    @property
+    def modes(self) -> Array:
+        """The peaks of the density, from left to right.
+
+        A peak counts when it rises above the dip that parts it from any higher peak by a tenth
+        of the highest density, so that Monte Carlo ripples are not reported.
+        """
+        return self._modes.copy()
+
+    @cached_property
+    def _modes(self) -> Array:
+        # Heavy tails would stretch an even grid, so the centre gets a grid of its own.
+        edges = self.quantile([0.002, 0.05, 0.95, 0.998])
+        grid = np.union1d(np.linspace(*edges[[0, 3]], 150), np.linspace(*edges[1:3], 250))
+        peaks = _grid_peaks(self.pdf(grid))
+        spans = grid[np.clip(peaks[:, None] + [-1, 1], 0, len(grid) - 1)]
+        return np.array([self._summit(*span) for span in spans])
+
+    def _summit(self, lower: float, upper: float) -> float:
+        for _ in range(4):
+            grid = np.linspace(lower, upper, 11)
+            best = int(np.argmax(self.pdf(grid)))
+            lower, upper = grid[max(best - 1, 0)], grid[min(best + 1, 10)]
+        return float(grid[best])
+
+    def summary(self, level: float = 0.95) -> pd.Series:
+        """Mean, SD, median, interval, skewness, kurtosis and modes."""
+        lower, upper = self.interval(level)
+        centre = {"mean": self.mean, "sd": self.sd}
+        spread = {"lower": lower, "median": self.median, "upper": upper}
+        shape = {"skewness": self.skewness, "kurtosis": self.kurtosis}
+        return pd.Series({**centre, **spread, **shape, "modes": self.modes.tolist()})
+
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return (
+            f"Distribution of {self._subject}: mean {self.mean:.3g}, SD {self.sd:.3g}, "
+            f"median {self.median:.3g}, 95% from {lower:.3g} to {upper:.3g}\n"
+            f"  modes {', '.join(f'{mode:.3g}' for mode in self.modes)}; "
+            f"skewness {self.skewness:.2f}, kurtosis {self.kurtosis:.2f}"
+        )
+
+
+class _NormalMixture(EffectDistribution):
+    """A weighted average of normal distributions. Weights need not sum to one."""
+
+    def __init__(self, weights: Any, means: Any, sds: Any, *, measure: str | None = None) -> None:
+        weights, means, sds = (a.ravel() for a in np.broadcast_arrays(weights, means, sds))
+        # Merging identical components makes a conjugate posterior as cheap as one normal.
+        if np.ptp(means) == 0 and np.ptp(sds) == 0:
+            weights, means, sds = np.ones(1), means[:1], sds[:1]
+        used = weights > 0
+        self._weights = weights[used] / weights[used].sum()
+        self._means, self._sds = means[used].astype(float), sds[used].astype(float)
+        self._measure = measure
+
+    def _average(self, kernel: Callable[[Array], Array], weights: Array, x: Array) -> Array:
+        step = max(1, 100_000 // len(weights))
+        result = np.empty(len(x))
+        for start in range(0, len(x), step):
+            z = (x[start : start + step, None] - self._means) / self._sds
+            result[start : start + step] = kernel(z) @ weights
+        return result
+
+    def _pdf(self, x: Array) -> Array:
+        heights = self._weights / (self._sds * np.sqrt(2 * np.pi))
+        return self._average(_bell, heights, x)
+
+    def _cdf(self, x: Array) -> Array:
+        return np.minimum(self._average(special.ndtr, self._weights, x), 1.0)
+
+    def _quantile(self, q: Array) -> Array:
+        return np.array([self._invert(share) for share in q])
+
+    def _invert(self, q: float) -> float:
+        from scipy.optimize import brentq
+
+        # The quantile of a mixture lies among the quantiles of its components.
+        own = self._means + self._sds * special.ndtri(q)
+        if q in (0, 1) or own.min() == own.max():
+            return float(own[0])
+        margin = self._sds.min()
+        lower, upper = own.min() - margin, own.max() + margin
+        tolerance = 1e-11 * float(np.median(self._sds))
+        return float(brentq(lambda x: self.cdf(x) - q, lower, upper, xtol=tolerance, maxiter=500))
+
+    def _sample(self, n: int, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(len(self._weights), n, p=self._weights)
+        return rng.normal(self._means[chosen], self._sds[chosen])
+
+    def _moments(self) -> tuple[float, float, float, float]:
+        mean = float(self._weights @ self._means)
+        sd = float(np.sqrt(self._weights @ ((self._means - mean) ** 2 + self._sds**2)))
+        d, s2 = (self._means - mean) / sd, (self._sds / sd) ** 2
+        third = self._weights @ (d**3 + 3 * d * s2)
+        fourth = self._weights @ (d**4 + 6 * d**2 * s2 + 3 * s2**2)
+        return mean, sd, float(third), float(fourth)
+
+
+def _bell(z: Array) -> Array:
+    return np.asarray(np.exp(-0.5 * z * z))
+
+
+def _elementwise(function: Callable[[Array], Array], x: Any) -> Any:
+    values = np.asarray(x, dtype=float)
+    result = function(values.ravel()).reshape(values.shape)
+    return float(result) if result.ndim == 0 else result
+
+
+def _grid_peaks(density: Array) -> Array:
+    """Positions of the modes of a density on a grid."""
+    from scipy.signal import find_peaks
+
+    return np.asarray(find_peaks(np.pad(density, 1), prominence=_PROMINENCE * density.max())[0] - 1)

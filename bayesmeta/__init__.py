@@ -8,6 +8,11 @@ from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning
 from bayesmeta._version import __version__
 from bayesmeta.data import *  # noqa: F403
 from bayesmeta.distribution import EffectDistribution
+from bayesmeta.models._mixture import Mixture
+from bayesmeta.models._normal import Dependent, FixedEffect, ThreeLevel, TwoLevel
+from bayesmeta.models._prior import Prior
+from bayesmeta.results._compare import compare
+from bayesmeta.results._fit import Fit
 
 __all__ = [
     "ConvergenceWarning",

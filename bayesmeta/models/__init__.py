@@ -1,0 +1,1 @@
+"""Priors, the five models, and their PyMC declarations."""

@@ -1,0 +1,225 @@
+"""What the five models share: their data, moderators and priors, and how they are fitted."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta import _validate
+from bayesmeta._display import Part, Printable
+from bayesmeta._errors import InputError, listing, warn
+from bayesmeta._progress import Progress
+from bayesmeta._types import Array, Draws
+from bayesmeta.data._design import Design, build_design, formula_columns
+from bayesmeta.data._formula import Moderators
+from bayesmeta.data._read import as_studies
+from bayesmeta.data._studies import Studies
+from bayesmeta.models import _prior_set
+from bayesmeta.models._prior import Prior
+from bayesmeta.models._prior_set import Priors
+from bayesmeta.results._fit import Fit
+from bayesmeta.results._protocols import Effects, Sampler
+from bayesmeta.results._run import run
+from bayesmeta.results._settings import Settings
+from bayesmeta.samplers._exact import ExactSampler
+from bayesmeta.samplers._linear import Regression
+
+
+class Model(Printable):
+    """A model of some studies. Making one checks and stores; `fit` does the work."""
+
+    def __init__(
+        self, studies: Studies, moderators: Moderators, select: bool, needs: Sequence[str] = ()
+    ) -> None:
+        self._studies = as_studies(studies)._complete([*formula_columns(moderators), *needs])
+        self._design = build_design(self._studies, moderators)
+        self._select = _validate.flag("select", select)
+        self._unit = _prior_set.unit(self._studies)
+        if select and not self._design.terms:
+            raise InputError("select=True chooses among moderators, but there are none. Add some.")
+        if collinear := self._design.collinear():
+            warn(
+                f"The terms {listing(collinear)} are collinear, or more than the studies can "
+                "separate. Only their priors tell their slopes apart; consider dropping some."
+            )
+
+    def _set_priors(self, priors: Priors, own: dict[str, Prior], preset: dict[str, Prior]) -> None:
+        """Resolve the priors, given the defaults and preset values of the model's own keys."""
+        keys = ["intercept"]
+        if self._design.terms:
+            keys.append("selection" if self._select else "slope")
+        defaults = _prior_set.default_priors(self._studies, keys) | own
+        self._priors = _prior_set.resolve(priors, defaults, preset)
+        if isinstance(priors, str):
+            _prior_set.warn_if_preset_binds(self._studies)
+
+    def _warn_if_few(self, units: int, noun: str, parameter: str) -> None:
+        if units - len(self._design.terms) <= 2:
+            terms = f" and {len(self._design.terms)} slopes" if self._design.terms else ""
+            warn(
+                f"With so few {noun} ({units}){terms}, the prior drives {parameter}. "
+                "Choose it with care, through priors=."
+            )
+
+    @property
+    def studies(self) -> Studies:
+        """The studies in use: those with a value in every column that the model needs."""
+        return self._studies
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Every prior in use, by key."""
+        return dict(self._priors.priors)
+
+    @abstractmethod
+    def to_pymc(self) -> Any:
+        """A new ``pymc.Model`` that declares this model, to inspect, extend and sample."""
+
+    def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> Any:
+        """ArviZ data with draws of the parameters (``prior``) and of ``y`` (``prior_predictive``)."""
+        import pymc as pm
+
+        if flat := [key for key, prior in self.priors.items() if prior.name.endswith("Flat")]:
+            raise InputError(f"Nothing can be drawn from the flat prior of {listing(flat)}.")
+        draws, seed = _validate.count("draws", draws), _validate.seed(seed)
+        return pm.sample_prior_predictive(draws, model=self.to_pymc(), random_seed=seed)
+
+    def fit(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int | None = None,
+        sampler: str = "auto",
+        mcci: float | Mapping[str, float] | None = None,
+        max_draws: int | None = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Draw from the posterior.
+
+        Markov chains run on, keeping every second, fourth, ... draw, until R-hat ≤ 1.01 and
+        ESS ≥ 400 or until ``max_draws``. A fit that falls short warns with `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        draws, chains
+            How many draws to keep of each chain, and how many chains to run. With fewer than
+            1,000 draws in all, the chains do not run on.
+        seed
+            The same seed gives the same result. Without one, ``fit.seed`` has the one drawn.
+        sampler
+            ``"auto"`` takes a fast sampler if one covers the model and its priors, else PyMC.
+            ``"pymc"`` samples `to_pymc`.
+        mcci
+            Keep more draws until the 95% Monte Carlo interval of every row of the summary has
+            at most this half-width. A dict sets it for some rows only, or for ``"dm"``.
+        max_draws
+            The cap on one chain's length, counting the draws that thinning skips. By default
+            256,000 for the exact sampler, 64,000 for the Gibbs samplers and 8,000 for PyMC.
+        progressbar
+            Show progress when the work is long.
+        """
+        settings = Settings.checked(draws, chains, seed, sampler, mcci, max_draws)
+        fit = self._sample(settings, _validate.flag("progressbar", progressbar))
+        fit._warn()
+        return fit
+
+    def _sample(self, settings: Settings, progressbar: bool = False) -> Fit:
+        """Fit without warning; the result holds its own problems."""
+        with Progress(f"Sampling {type(self).__name__}", show=progressbar) as progress:
+            common = {"chains": settings.chains, "seed": settings.stream(0), "progress": progress}
+            sampler = self._fast_sampler(**common) if settings.sampler == "auto" else None
+            evidence = sampler.log_evidence if isinstance(sampler, ExactSampler) else None
+            name = "pymc" if sampler is None else "gibbs" if evidence is None else "exact"
+            return run(
+                sampler or self._pymc_sampler(**common),
+                settings,
+                settings.max_draws or self._default_cap(name),
+                lambda draws: Fit(self, draws, name, settings, evidence, progressbar),
+            )
+
+    def _default_cap(self, sampler: str) -> int:
+        return {"exact": 256_000, "gibbs": 64_000, "pymc": 8000}[sampler]
+
+    @abstractmethod
+    def _fast_sampler(self, **common: Any) -> Sampler | None: ...
+
+    @abstractmethod
+    def _pymc_sampler(self, **common: Any) -> Sampler: ...
+
+    @abstractmethod
+    def _effects(self, sampler: str) -> Effects: ...
+
+    @abstractmethod
+    def _equation(self) -> str: ...
+
+    @abstractmethod
+    def _own_variables(self, draws: Draws) -> Draws:
+        """The reported variables beyond mu, beta and included."""
+
+    def _reported(self, draws: Draws) -> Draws:
+        """The variables that users see, from those that a sampler gives."""
+        mu, own = draws.get("mu", draws["intercept"]), draws["slope"] / self._design.scale
+        beta = np.concatenate([(mu - own @ self._design.center)[..., None], own], axis=-1)
+        included = {"included": draws["included"].astype(int)} if self._select else {}
+        return {"mu": mu, "beta": beta, **self._own_variables(draws), **included}
+
+    def _regression(self) -> Regression | None:
+        prior = self._priors.coefficients(len(self._design.terms))
+        if prior is None:
+            return None
+        return Regression(self._studies.y, self._studies.v, self._design.standardised, prior)
+
+    def _designs(self) -> list[Design]:
+        return [self._design]
+
+    def _coords(self) -> dict[str, Any]:
+        terms = self._design.terms
+        slopes = {"moderator": terms} if terms else {}
+        return {"study": self._studies.labels, "term": ["Intercept", *terms], **slopes}
+
+    def _options(self) -> dict[str, Any]:
+        """The keyword arguments, but for the priors, that would make this model again."""
+        formula = self._design.formula if self._design.terms else None
+        return {"moderators": formula, "select": self._select}
+
+    def _subset(self, rows: Array) -> Self:
+        """The model of some studies, with the priors and standardisation of all."""
+        model = self._with_studies(self._studies._take(rows))
+        model._design = self._design.take(rows)
+        return model
+
+    def _with_studies(self, studies: Studies) -> Self:
+        model = copy.copy(self)
+        model._studies = studies
+        return model
+
+    def _stretched(self, factor: float) -> Self:
+        model = copy.copy(self)
+        model._priors = self._priors.stretched(factor)
+        return model
+
+    def _other_shape(self) -> "Model | None":
+        """A model like this one without the assumption of normal effects, if it makes that."""
+        return None
+
+    def _log_evidence_without(self, what: str) -> float:
+        raise InputError(
+            "Bayes factors are available for the normal models. To judge the mixture, use compare()."
+        )
+
+    def _title(self) -> str:
+        options = [
+            f"{name}={value!r}" if isinstance(value, str | int) else f"{name}=..."
+            for name, value in self._options().items()
+            if value is not None and value is not False
+        ]
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    def _parts(self) -> list[Part]:
+        priors = pd.DataFrame({"prior": {key: repr(prior) for key, prior in self.priors.items()}})
+        note = "Priors apply to standardised moderators." if self._design.terms else ""
+        return [f"{self._title()}\n{self._studies._heading()}\n{self._equation()}", priors, note]

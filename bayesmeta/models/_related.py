@@ -1,0 +1,40 @@
+"""The dependent model's matrix of related studies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta._covariance import Blocks, Structure
+from bayesmeta._errors import InputError
+from bayesmeta.data import _matrices
+from bayesmeta.data._studies import Studies
+
+
+def linked_pairs(related: Any, given: Studies, used: Studies) -> Any:
+    """The user's matrix for the studies in use, sparse, with ones on its diagonal."""
+    from scipy import sparse
+
+    rows = pd.Index(given.labels).get_indexer(used.labels)
+    matrix = _matrices.aligned("related", related, given.labels)[rows][:, rows]
+    _matrices.require_symmetric("related", matrix, used.labels)
+    cells = matrix.tocoo()
+    if (bad := ~np.isin(cells.data, (0, 1))).any():
+        row, column = used.labels[cells.row[bad][0]], used.labels[cells.col[bad][0]]
+        raise InputError(
+            f"related may hold only 0 and 1, but row {row!r}, column {column!r} has "
+            f"{cells.data[bad][0]:g}. For sampling covariances, use read_studies(covariance=)."
+        )
+    return matrix.maximum(sparse.eye_array(len(rows))).tocsr()
+
+
+def correlation_bounds(structure: Structure) -> tuple[float, float]:
+    """The range of rho in which I + rho·M is positive definite."""
+    if isinstance(structure, Blocks):
+        values = [np.linalg.eigvalsh(linked).ravel() - 1 for _, _, linked in structure.groups]
+        smallest, largest = np.round([min(map(min, values)), max(map(max, values))], 12)
+    else:
+        smallest, largest = -1, np.bincount(structure.block).max() - 1
+    if largest == 0:
+        raise InputError("No two studies are related, so rho is not identified. Use TwoLevel.")
+    return float(-1 / largest), float(-1 / smallest)

@@ -1,0 +1,53 @@
+"""A fit as the groups of ArviZ's data format."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmeta._types import Draws
+from bayesmeta._version import __version__
+from bayesmeta.results._posterior import Posterior
+
+_DIMENSIONS = {"beta": "term", "included": "moderator", "theta": "study", "y": "study"}
+
+
+def groups(fit: Posterior, *, per_study: bool = True) -> dict[str, Any]:
+    """xarray data sets by group. Without ``per_study``, none has a value a draw and study."""
+    import xarray
+
+    coords = {"chain": np.arange(fit._shape[0]), "draw": np.arange(fit._shape[1])}
+    coords |= fit.model._coords()
+    attrs = {"inference_library": "bayesmeta", "inference_library_version": __version__}
+
+    def dataset(variables: Draws, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
+        data = {
+            name: ((*leading, *([_DIMENSIONS[name]] if name in _DIMENSIONS else [])), values)
+            for name, values in variables.items()
+        }
+        used = {dim: coords[dim] for dims, _ in data.values() for dim in dims}
+        return xarray.Dataset(data, used, attrs)
+
+    found = {"posterior": {name: values.copy() for name, values in fit._reported.items()}}
+    if per_study:
+        for group, variables in _per_study(fit).items():
+            found[group] = found.get(group, {}) | variables
+    if stats := {n: fit._draws[n] for n in ("diverging", "end_mass") if n in fit._draws}:
+        found["sample_stats"] = stats
+    result = {group: dataset(variables) for group, variables in found.items()}
+    return result | {"observed_data": dataset({"y": fit.studies.y.copy()}, ())}
+
+
+def _per_study(fit: Posterior) -> dict[str, Draws]:
+    effects, rng = fit._effects, fit._rng(2)
+    replicates = fit._collect("Replicating the data", lambda d: effects.draw_replicate(d, rng))
+    likelihood = fit._collect("Computing log likelihoods", effects.log_likelihood)
+    return {
+        "posterior": {"theta": true_effects(fit).reshape(*fit._shape, -1)},
+        "posterior_predictive": {"y": replicates.reshape(*fit._shape, -1)},
+        "log_likelihood": {"y": likelihood.reshape(*fit._shape, -1)},
+    }
+
+
+def true_effects(fit: Posterior) -> Any:
+    rng = fit._rng(1)
+    return fit._collect("Drawing the true effects", lambda d: fit._effects.draw_true(d, rng))

@@ -1,0 +1,142 @@
+"""Cross-validation: importance sampling where it is reliable, and real refits where it is not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta import _arviz, _validate
+from bayesmeta._display import Part, Printable
+from bayesmeta._errors import ConvergenceWarning, InputError, listing, warn
+from bayesmeta._progress import Progress
+from bayesmeta._types import Array
+from bayesmeta.results._posterior import Posterior
+
+#: The most log likelihoods held at once. Past it, studies are handled in several passes.
+_MEMORY = 40_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation(Printable):
+    """How well each study, or cluster, is predicted from the others. Larger is better.
+
+    Attributes
+    ----------
+    elpd, se
+        The summed log predictive density, and its standard error over studies or clusters.
+    pointwise
+        Each one's part of ``elpd``, by label.
+    table
+        For each ``elpd``, ``pareto_k``, whether it was ``refitted``, and whether it is ``reliable``.
+    cluster
+        The column whose clusters were left out, or None for single studies.
+    """
+
+    table: pd.DataFrame
+    cluster: str | None
+
+    @property
+    def pointwise(self) -> pd.Series:
+        return self.table["elpd"]
+
+    @property
+    def elpd(self) -> float:
+        return float(self.pointwise.sum())
+
+    @property
+    def se(self) -> float:
+        return error_of_sum(self.pointwise)
+
+    def _doubt(self) -> str:
+        doubtful = self.table.index[~self.table["reliable"]]
+        if not len(doubtful):
+            return ""
+        return (
+            f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: importance "
+            "sampling failed, and no converged refit replaced it. Raise max_refits or draws."
+        )
+
+    def _warn(self, name: str = "") -> None:
+        if doubt := self._doubt():
+            warn(f"{name}: {doubt}" if name else doubt, ConvergenceWarning)
+
+    def _parts(self) -> list[Part]:
+        return [
+            f"Leave-one-{'cluster' if self.cluster else 'study'}-out elpd = {self.elpd:.2f} "
+            f"(SE {self.se:.2f}); {self.table['refitted'].sum()} of {len(self.table)} refitted",
+            self._doubt(),
+        ]
+
+
+def error_of_sum(values: pd.Series) -> float:
+    return float(np.sqrt(len(values) * values.var(ddof=0)))
+
+
+def cross_validate(fit: Posterior, cluster: str | None, max_refits: int | None) -> CrossValidation:
+    budget = _budget(fit) if max_refits is None else _validate.count("max_refits", max_refits, 0)
+    key = "loo", cluster, budget
+    if key not in fit._cache:
+        labels, groups = partition(fit, cluster)
+        elpd, pareto = _importance_sampling(fit, groups, cluster is None)
+        draws = fit._shape[0] * fit._shape[1]
+        reliable = pareto <= min(0.7, 1 - 1 / np.log10(draws))
+        worst = [i for i in np.argsort(-pareto, kind="stable") if not reliable[i]]
+        refitted = np.isin(np.arange(len(groups)), worst[: budget if len(groups) > 1 else 0])
+        with Progress("Refitting", refitted.sum(), show=fit._progressbar) as progress:
+            for i in np.flatnonzero(refitted):
+                elpd[i], reliable[i] = refit_score(fit, groups[i])
+                progress.advance()
+        columns = {"elpd": elpd, "pareto_k": pareto, "refitted": refitted, "reliable": reliable}
+        index = pd.Index(labels, name=cluster or "study")
+        fit._cache[key] = CrossValidation(pd.DataFrame(columns, index=index), cluster)
+    result: CrossValidation = fit._cache[key]
+    return result
+
+
+def partition(fit: Posterior, cluster: str | None) -> tuple[list[object], list[Array]]:
+    """The label and the rows of each unit that is left out."""
+    studies = fit.studies
+    if cluster is None:
+        return list(studies.labels), list(np.arange(len(studies))[:, None])
+    codes, labels = pd.factorize(studies._column(cluster))
+    if (codes < 0).any():
+        raise InputError(
+            f"{cluster!r} has no value in {studies._name_rows(codes < 0)}. Fill it in."
+        )
+    if len(labels) < 2:
+        raise InputError(f"{cluster!r} has one cluster only, so none can be left out.")
+    order = np.argsort(codes, kind="stable")
+    return list(labels), np.split(order, np.cumsum(np.bincount(codes))[:-1])
+
+
+def _budget(fit: Posterior) -> int:
+    k = len(fit.studies)
+    return {"exact": max(200_000 // k, 5), "gibbs": 2000 // k, "pymc": 3}[fit.sampler]
+
+
+def _importance_sampling(fit: Posterior, groups: list[Array], single: bool) -> tuple[Array, Array]:
+    effects, rng, results = fit._effects, fit._rng(3), []
+    step = max(_MEMORY // (fit._shape[0] * fit._shape[1]), 1)
+    for part in (slice(start, start + step) for start in range(0, len(groups), step)):
+        if single:
+            batches = fit._batches(
+                "Cross-validating", effects.width * len(fit.model._coords()["term"])
+            )
+            terms = [effects.stable_log_likelihood(d)[:, part].copy() for d in batches]
+        else:
+            batches = fit._batches("Cross-validating", effects.width // 20 + 1)
+            terms = [effects.group_log_likelihood(d, groups[part], rng) for d in batches]
+        for column in np.concatenate(terms).T:
+            weights, pareto = _arviz.smoothed_weights(column)
+            results.append((np.logaddexp.reduce(weights + column), pareto))
+    elpd, pareto_k = np.array(results).T
+    return elpd, pareto_k
+
+
+def refit_score(fit: Posterior, rows: Array) -> tuple[float, bool]:
+    """log p(these rows | the others) from a fit without them, and whether that fit converged."""
+    rest = np.setdiff1d(np.arange(len(fit.studies)), rows)
+    refit = fit._refit(fit.model._subset(rest), int(rows[0]))
+    rng = refit._rng(3)
+    terms = refit._collect("", lambda d: fit._effects.held_out(d, rows, rng))
+    return float(np.logaddexp.reduce(terms) - np.log(len(terms))), refit.converged

@@ -1,0 +1,167 @@
+"""Metropolis moves for the truncated mixture's PyMC declaration. Importing this loads PyMC.
+
+Every move is judged by the model's own log density, so it stays valid in an extended model.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+
+from bayesmeta._errors import InputError
+from bayesmeta._types import Array, Draws
+from bayesmeta.samplers._cells import Truncated, choose
+from bayesmeta.samplers._pymc import PyMCSampler
+
+_PARAMETERS = (
+    *("intercept", "slope", "component_z", "tau_between", "phi", "tau_within"),
+    *("sigma_omega", "offset", "weight_slope"),
+)
+_Z = "component_z"
+
+
+class _State(NamedTuple):
+    point: Draws  # on the sampler's unbounded scales
+    logp: float
+
+
+class MixtureStep(BlockedStep):
+    """Moves the component means, with their scale and the intercept."""
+
+    name = "mixture"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+
+    @classmethod
+    def for_model(cls, data: Truncated, model: Any = None) -> "MixtureStep":
+        model = model or pm.Model.get_context(error_if_none=False)
+        if model is None or _Z not in model:
+            raise InputError("Call step() inside `with mixture.to_pymc():`, or pass that model.")
+        names = [_value_name(model, key) for key in (_Z, "tau_between", "intercept")]
+        return cls([v for v in model.value_vars if v.name in names], data=data, model=model)
+
+    def __init__(self, vars: list[Any], *, data: Truncated, model: Any, **_: Any) -> None:
+        self.vars, self.rng, self._data = vars, np.random.default_rng(), data
+        self._inputs = [variable.name for variable in model.value_vars]
+        self._names = [name for name in _PARAMETERS if name in model]
+        self._values = {name: _value_name(model, name) for name in self._names}
+        options = {"inputs": model.value_vars, "on_unused_input": "ignore", "point_fn": False}
+        natural = model.replace_rvs_by_values([model[name] for name in self._names])
+        self._logp = model.compile_fn(model.logp(), **options)
+        self._natural = model.compile_fn(natural, **options)
+        self._logp.trust_input = self._natural.trust_input = True
+
+    def step(self, point: Draws) -> tuple[Draws, list[Any]]:
+        with np.errstate(all="ignore"):
+            state = self._state({name: np.asarray(value) for name, value in point.items()})
+            for _ in range(2):
+                state = self._refresh(state, "tau_between")
+                state = self._refresh(state, "intercept")
+                for _ in range(6):
+                    state = self._exchange(state)
+            if "slope" in self._values:
+                state = self._refresh(state, "slope")
+            state = self._mirror(self._roll(state))
+        return state.point, [{}]
+
+    def _state(self, point: Draws) -> _State:
+        return _State(point, float(self._logp(*(point[name] for name in self._inputs))))
+
+    def _parameters(self, point: Draws) -> Draws:
+        values = self._natural(*(point[name] for name in self._inputs))
+        return dict(zip(self._names, values, strict=True))
+
+    def _judge(self, old: _State, point: Draws, correction: float = 0.0) -> _State:
+        new = self._state(point)
+        return new if -self.rng.standard_exponential() < new.logp - old.logp + correction else old
+
+    def _exchange(self, state: _State) -> _State:
+        """Swap two components' means, or redraw one from its prior. Central ones come up most."""
+        z = state.point[_Z].copy()
+        spread = len(z) / 2 * 0.05 ** self.rng.random()
+        i, j = np.round((len(z) - 1) // 2 + spread * self.rng.standard_normal(2)).astype(int) % len(
+            z
+        )
+        if i != j and self.rng.random() < 0.7:
+            z[[i, j]] = z[[j, i]]
+            return self._judge(state, state.point | {_Z: z})
+        z[i] = self.rng.standard_normal()
+        return self._judge(state, state.point | {_Z: z}, (z[i] ** 2 - state.point[_Z][i] ** 2) / 2)
+
+    def _roll(self, state: _State) -> _State:
+        """Carry the offset across an end of its range, where it meets the other end."""
+        offset, shift = self._values["offset"], self.rng.choice([-1, 1])
+        moved = {_Z: np.roll(state.point[_Z], shift), offset: np.asarray(-state.point[offset])}
+        return self._judge(state, state.point | moved)
+
+    def _mirror(self, state: _State) -> _State:
+        """Reverse the order of the components, which leaves the likelihood as it is."""
+        names = [self._values[name] for name in ("offset", "weight_slope") if name in self._values]
+        moved = {name: np.asarray(-state.point[name]) for name in names}
+        return self._judge(state, state.point | moved | {_Z: state.point[_Z][::-1].copy()})
+
+    def _refresh(self, state: _State, key: str) -> _State:
+        """Perturb one parameter, and redraw all means given labels drawn for this move alone."""
+        name, before = self._values[key], self._parameters(state.point)
+        membership = self._data.membership(before)
+        labels = choose(membership, self.rng)
+        size = 10 ** self.rng.uniform(*((-1, 1.5) if key == "intercept" else (-1.3, 0.4)))
+        step = size * self.rng.standard_normal(state.point[name].shape)
+        point = state.point | {name: np.asarray(state.point[name] + step)}
+        after = self._parameters(point)
+        mean, sd = self._conditional(after, labels)
+        point[_Z] = after[_Z] = mean + sd * self.rng.standard_normal(len(mean))
+        rows = np.arange(len(labels))
+        odds = self._data.membership(after)[rows, labels] / membership[rows, labels]
+        backward = _log_kernel(before[_Z], *self._conditional(before, labels))
+        correction = np.log(odds).sum() + backward - _log_kernel(after[_Z], mean, sd)
+        return self._judge(state, point, correction)
+
+    def _conditional(self, d: Draws, labels: Array) -> tuple[Array, Array]:
+        """Mean and SD of each standardised component mean, given the labels."""
+        residual, variance = self._data.residuals(d)
+        tau, cells = d["tau_between"], len(d[_Z])
+        precision = 1 + tau**2 * np.bincount(labels, 1 / variance, cells)
+        return tau * np.bincount(labels, residual / variance, cells) / precision, precision**-0.5
+
+
+def _log_kernel(x: Array, mean: Array, sd: Array) -> float:
+    return float(-np.log(sd).sum() - 0.5 * (((x - mean) / sd) ** 2).sum())
+
+
+def _value_name(model: Any, key: str) -> str:
+    """The name of the unbounded variable behind a parameter."""
+    names = (key, f"{key}2", f"log_{key}", f"log_{key}2")
+    return str(next(model.rvs_to_values[rv].name for rv in model.free_RVs if rv.name in names))
+
+
+class TruncatedSampler(PyMCSampler):
+    """The mixture's step and NUTS together, with each study's cell drawn afterwards."""
+
+    def __init__(self, model: Any, data: Truncated, **common: Any) -> None:
+        super().__init__(model, (*_PARAMETERS[2:], "mu", "tau", "end_mass"), **common)
+        self._data, self._step = data, MixtureStep.for_model(data, model)
+        # Chains that start apart reveal a posterior whose modes they cannot cross.
+        apart = (_Z, "offset", "weight_slope")
+        flat = [rv.name for rv in model.free_RVs if "flat" in rv.owner.op.name]
+        self._start = {n: "prior" for n in apart if n in model and n not in flat}
+
+    def _options(self) -> dict[str, Any]:
+        rest = [value for value in self._model.value_vars if value not in self._step.vars]
+        return {"step": [self._step, pm.NUTS(rest, target_accept=0.9)]}
+
+    def _completed(self, found: Draws) -> Draws:
+        found = super()._completed(found)
+        shape = found["intercept"].shape
+        found.setdefault("weight_slope", np.empty((*shape, 0)))
+        labels = np.empty((*shape, len(self._data.y)), np.int32)
+        for index in np.ndindex(shape):
+            draw = {name: values[index] for name, values in found.items()}
+            labels[index] = choose(self._data.membership(draw), self._rng)
+        means = found["tau_between"][..., None] * found.pop(_Z)
+        return found | {
+            "cell": labels + self._data.ends[0],
+            "cell_mean": np.take_along_axis(means, labels, axis=-1),
+            "n_components": 1 + (np.diff(np.sort(labels), axis=-1) != 0).sum(axis=-1),
+        }

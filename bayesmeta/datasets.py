@@ -39,12 +39,31 @@ _BUNDLED = {
 
 
 def catalog() -> pd.DataFrame:
-    """The bundled data sets, with the measure, subject and source of each."""
+    """The bundled data sets, with the measure, subject and source of each.
+
+    Examples
+    --------
+    >>> import bayesmeta as bm
+    >>> bm.datasets.catalog().loc["bcg", "measure"]
+    'RR'
+    """
     return pd.DataFrame.from_dict(_BUNDLED, "index", columns=["measure", "subject", "source"])
 
 
 def load(name: str) -> Studies:
-    """A bundled data set; `catalog` lists them."""
+    """A bundled data set.
+
+    Parameters
+    ----------
+    name : str
+        One of those that `catalog` lists.
+
+    Examples
+    --------
+    >>> import bayesmeta as bm
+    >>> len(bm.datasets.load("bcg"))
+    13
+    """
     measure = _BUNDLED[_validate.choice("dataset", name, _BUNDLED)][0]
     with (files("bayesmeta") / "data" / "files" / f"{name}.csv").open(encoding="utf-8") as file:
         table = pd.read_csv(file, float_precision="round_trip")
@@ -56,6 +75,19 @@ def simulate(design: str, *, k: int = 35, seed: int | None = None) -> Studies:
 
     Sampling variances are uniform on (0.05, 0.3). Every true effect is 1 in the ``"unimodal"``
     design, and −1 or 1 with equal chance in the ``"bimodal"`` one. The column ``truth`` has them.
+
+    Parameters
+    ----------
+    design : {"unimodal", "bimodal"}
+    k : int, default 35
+        The number of studies.
+    seed : int, optional
+
+    Examples
+    --------
+    >>> import bayesmeta as bm
+    >>> len(bm.datasets.simulate("bimodal", k=20, seed=1))
+    20
     """
     _validate.choice("design", design, ("unimodal", "bimodal"))
     k = _validate.count("k", k)

@@ -1,17 +1,29 @@
-"""``bayesmeta check``: the studies as they were read."""
+"""``bayesmeta check``: the studies as they were read, and the audit."""
 
 import argparse
+import json
+import sys
+import warnings
 from typing import Any
 
 from bayesmeta._commands import source
+from bayesmeta._errors import InputWarning
+from bayesmeta.data import check
 
 
 def add_parser(commands: Any) -> Any:
-    parser = commands.add_parser("check", help="show the studies as they were read")
+    parser = commands.add_parser("check", help="show the studies as they were read, and audit them")
     source.add_options(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     return parser
 
 
 def run(arguments: argparse.Namespace) -> int:
-    print(source.load(arguments))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # The audit lists every one of them.
+        audit = check(source.load(arguments))
+    text = json.dumps(audit.to_dict(), indent=2) if arguments.json else str(audit)
+    # A terminal that lacks a label's letters still gets the report.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
     return 0

@@ -4,10 +4,33 @@ import argparse
 from typing import Any
 
 from bayesmeta import datasets
+from bayesmeta._errors import InputError, listing, suggest
+from bayesmeta.data._measures import MEASURES
+from bayesmeta.data._names import SUMMARIES
 from bayesmeta.data._read import read_studies
 from bayesmeta.data._studies import Studies
 
-_COLUMNS = ("effect", "variance", "se", "label", "measure")
+#: Those of `reading_options` that `read_table` takes. Of these, only ``label`` and ``decimal``
+#: also apply to the DataFrame that it returns.
+TABLE_OPTIONS = ("sheet", "label", "encoding", "decimal")
+
+# Name: (placeholder, type, help).
+_OPTIONS: dict[str, tuple[str, Any, str]] = {
+    "effect": ("COLUMN", str, "the effect sizes"),
+    "variance": ("COLUMN", str, "their sampling variances"),
+    "se": ("COLUMN", str, "their standard errors"),
+    "lower": ("COLUMN", str, "their lower confidence limits"),
+    "upper": ("COLUMN", str, "their upper confidence limits"),
+    "label": ("COLUMN", str, "the studies' names"),
+    "measure": ("M", str, f"one of {', '.join(MEASURES)}"),
+    "scale": ("SCALE", str, "natural (ratios, correlations) or transformed (logs, Fisher's z)"),
+    "level": ("P", float, "the confidence level of the limits (default: 0.95)"),
+    "add": ("X", float, "added to the cells of studies with a zero cell (default: 0.5)"),
+    "sheet": ("NAME", str, "the sheet of a workbook"),
+    "analysis": ("NUMBER", str, "the analysis of a Cochrane or RevMan export, such as 1.1"),
+    "encoding": ("NAME", str, "the encoding of a text file, such as cp1251"),
+    "decimal": ("MARK", str, "the decimal mark, a point or a comma"),
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -15,16 +38,42 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("file", nargs="?", metavar="FILE", help="a table with one row a study")
     where.add_argument("--dataset", metavar="NAME", help="a bundled data set, such as bcg")
-    for name in _COLUMNS:
-        parser.add_argument(f"--{name}")
+    group = parser.add_argument_group("reading FILE", "Columns with usual names are found.")
+    for name, (placeholder, kind, text) in _OPTIONS.items():
+        group.add_argument(f"--{name}", metavar=placeholder, type=kind, help=text)
+    group.add_argument(
+        "--column",
+        action="append",
+        metavar="SUMMARY=COLUMN",
+        help="the column of a raw summary, such as ai=deaths; repeat for others",
+    )
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `read_studies` that the user gave."""
-    return {n: getattr(arguments, n) for n in _COLUMNS if getattr(arguments, n) is not None}
+    options = {n: getattr(arguments, n) for n in _OPTIONS if getattr(arguments, n) is not None}
+    for pair in arguments.column or ():
+        name, _, column = pair.partition("=")
+        if name not in SUMMARIES or not column or name in options:
+            raise InputError(
+                f"--column takes each summary once, as in ai=deaths; got {pair!r}. "
+                f"{suggest(name, SUMMARIES)}"
+            )
+        options[name] = column
+    return options
 
 
 def load(arguments: argparse.Namespace) -> Studies:
-    if arguments.dataset:
-        return datasets.load(arguments.dataset)
-    return read_studies(arguments.file, **reading_options(arguments))
+    options = reading_options(arguments)
+    if arguments.dataset is None:
+        return read_studies(arguments.file, **options)
+    studies = datasets.load(arguments.dataset)
+    if options.get("measure", "").upper() == studies.measure:
+        del options["measure"]
+    if options:
+        flags = dict.fromkeys(f"--{name if name in _OPTIONS else 'column'}" for name in options)
+        raise InputError(
+            f"A bundled data set has its columns and measure ({studies.measure}) already, so "
+            f"{listing(flags)} cannot apply. Leave that out, or give a FILE."
+        )
+    return studies

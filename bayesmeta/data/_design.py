@@ -1,5 +1,7 @@
 """Design matrices: moderators as numeric columns, in their own units and standardised."""
 
+import math
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta import _validate
-from bayesmeta._errors import InputError, listing, suggest
+from bayesmeta._errors import InputError, listing, suggest, warn
 from bayesmeta._types import Array
-from bayesmeta.data._formula import FUNCTIONS, Moderators, formula_text, parse
+from bayesmeta.data import _cells, _limits
+from bayesmeta.data._formula import FUNCTIONS, Moderators, formula_text, parse, uses
 from bayesmeta.data._studies import Studies
+from bayesmeta.data._table import as_text
 
 
 @dataclass(frozen=True)
@@ -74,10 +78,12 @@ def formula_columns(moderators: Moderators) -> list[str]:
 def build_design(studies: Studies, moderators: Moderators) -> Design:
     """The design of studies that are complete in `formula_columns`."""
     text = formula_text(moderators)
-    formula, columns = (None, []) if text == "1" else parse(text)
+    formula, columns = ([], []) if text == "1" else parse(text)
     if not columns:
         return Design("1", [], np.empty((len(studies), 0)), np.empty(0), np.empty(0))
-    data = pd.DataFrame({name: _moderator(studies, name) for name in columns})
+    coded = {name for term in formula for factor in term.factors for name in uses(factor)[1]}
+    data = pd.DataFrame({name: _moderator(studies, name, name in coded) for name in columns})
+    _require_small(formula, data)
     matrix = _evaluate(formula, data.reset_index(drop=True))
     terms, raw = list(matrix.columns[1:]), matrix.to_numpy(dtype=float)[:, 1:]
     for term, values in zip(terms, raw.T, strict=True):
@@ -107,23 +113,49 @@ def check_at(at: Mapping[str, Any] | None, *designs: Design) -> Mapping[str, Any
     return at or {}
 
 
-def _moderator(studies: Studies, name: str) -> pd.Series:
+def _moderator(studies: Studies, name: str, coded: bool) -> pd.Series:
+    """A column as numbers or categories; ``coded`` says that the formula has it inside C()."""
     column = studies._column(name)
     if column.nunique() == 1:
         raise InputError(f"The moderator {name!r} is the same in every study. Remove it.")
-    if pd.api.types.is_numeric_dtype(column):
-        return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    if column.dtype.kind in "mM":
+        raise InputError(f"The moderator {name!r} holds dates. Give numbers, such as the year.")
+    if column.dtype.kind in "biuf":
+        # Whole numbers name categories better, but they overflow silently in arithmetic.
+        exact = coded or column.dtype.kind == "b"
+        return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype) if exact else float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    numbers = pd.to_numeric(column, errors="coerce")
-    if numbers.notna().all():
+    cells = as_text(column)
+    numbers = pd.Series(_cells.numbers(cells)[0], index=column.index)
+    if not coded and numbers.notna().all():
         return numbers
-    if numbers.notna().mean() > 0.5 and numbers.nunique() > 4:
+    if not coded and numbers.notna().mean() > 0.5 and numbers.nunique() > 2:
         raise InputError(
             f"The moderator {name!r} is a number except in {studies._name_rows(numbers.isna())}. "
-            "Correct those cells or leave them blank; for categories, write every value as text."
+            f"Correct those cells or leave them blank; for categories, write C({name})."
         )
-    return column.astype(str).astype("category")
+    if pair := _cells.near_duplicates(dict.fromkeys(cells)):
+        warn(f"The moderator {name!r} has both {pair[0]!r} and {pair[1]!r} as categories.")
+    return pd.Series(cells, index=column.index).astype("category")
+
+
+def _require_small(formula: Any, data: pd.DataFrame) -> None:
+    """Bound the design's size before it is built: every category makes a column."""
+
+    def width(factor: Any) -> int:
+        columns, coded, degree = uses(factor)
+        if factor.eval_method.value == "lookup" and data[factor.expr].dtype.kind == "O":
+            coded = columns
+        elif not coded and not re.search("[<>=]", factor.expr):
+            coded = [name for name in columns if data[name].dtype.kind == "O"]
+        two_valued = re.fullmatch(r"C\([^()]*[<>=][^()]*\)", factor.expr)
+        return degree * (2 if two_valued else math.prod(data[c].nunique() for c in set(coded)))
+
+    total = sum(math.prod(map(width, term.factors)) for term in formula if str(term) != "1")
+    remedy = "Merge categories or drop interactions; a column of identifiers suits cluster=."
+    _limits.require(total, _limits.TERMS, "terms in the formula, counting categories", remedy)
+    _limits.require(total * len(data), _limits.DESIGN_CELLS, "studies times terms", remedy)
 
 
 def _constant(column: pd.Series, name: str, value: Any) -> Any:
@@ -142,5 +174,5 @@ def _evaluate(formula: Any, data: pd.DataFrame) -> Any:
         warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
         try:
             return formulaic.model_matrix(formula, data, context=FUNCTIONS, na_action="ignore")
-        except (formulaic.errors.FormulaicError, Warning, TypeError, ValueError) as error:
+        except Exception as error:  # Whatever a transform raises on unsuitable columns.
             raise InputError(f"The moderators cannot be computed: {error}") from None

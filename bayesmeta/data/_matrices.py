@@ -26,7 +26,7 @@ def aligned(name: str, matrix: Any, labels: Sequence[str]) -> Any:
     """
     from scipy import sparse
 
-    if isinstance(matrix, pd.DataFrame) and not _unlabelled(matrix):
+    if is_labelled(matrix):
         matrix = _by_label(name, matrix, labels)
     try:
         values = sparse.csr_array(
@@ -85,11 +85,21 @@ def require_positive_definite(name: str, matrix: Any, labels: Sequence[str]) -> 
             )
 
 
-def _unlabelled(matrix: pd.DataFrame) -> bool:
-    return isinstance(matrix.index, pd.RangeIndex) and matrix.index.start == 0
+def is_labelled(matrix: Any) -> bool:
+    return isinstance(matrix, pd.DataFrame) and not all(map(_counts_from_zero, matrix.axes))
+
+
+def _counts_from_zero(axis: pd.Index) -> bool:
+    return isinstance(axis, pd.RangeIndex) and axis.start == 0
 
 
 def _by_label(name: str, matrix: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
+    if len(matrix.index) == len(matrix.columns):
+        # With labels on one side only, as from a CSV file, the other side is in the same order.
+        if _counts_from_zero(matrix.index):
+            matrix = matrix.set_axis(matrix.columns, axis=0)
+        elif _counts_from_zero(matrix.columns):
+            matrix = matrix.set_axis(matrix.index, axis=1)
     matrix = matrix.rename(index=str, columns=str)
     for side in (matrix.index, matrix.columns):
         if side.has_duplicates:

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta import _validate
-from bayesmeta._errors import InputError, listing, suggest, warn
+from bayesmeta._display import as_html
+from bayesmeta._errors import InputError, warn
 from bayesmeta._types import Array
+from bayesmeta.data import _cells, _names
 from bayesmeta.data._matrices import shared_cluster
 from bayesmeta.data._measures import describe
+from bayesmeta.data._phrases import name_rows
 
 #: Columns that a formula may name even when the table lacks them.
 STANDARD_ERRORS = ("se", "sei")
+#: The labels before repeats were numbered and blanks filled, where that changed any.
+GIVEN_LABELS = "study (as given)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +27,16 @@ class Studies:
     """Effect sizes with their sampling variances, labels and other columns. Immutable.
 
     Make one with `read_studies` or `datasets.load`, not by calling the class.
+
+    Examples
+    --------
+    >>> import bayesmeta as bm
+    >>> studies = bm.datasets.load("bcg")
+    >>> len(studies), studies.measure, studies.labels[0]
+    (13, 'RR', 'Aronson 1948')
     """
 
-    # Columns study, yi and vi first, then the source's others; indexed by source row, from 1.
+    # Columns study, yi and vi first, then the source's others; indexed by row as in `excluded`.
     _frame: pd.DataFrame
     _measure: str | None = None
     # (row, label, reason) of each row that was left out.
@@ -35,6 +47,12 @@ class Studies:
     _assumed: tuple[str, float] | None = None
     # (role, column) pairs: which column of the source served as what.
     _roles: tuple[tuple[str, str], ...] = ()
+    # Sentences on what reading skipped, converted or corrected.
+    _notes: tuple[str, ...] = ()
+    # Sentences on what looked wrong during reading; the audit repeats them.
+    _doubts: tuple[str, ...] = ()
+    # Whether rows are numbered as in a file, header included, or by position from 1.
+    _in_file: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self._frame, pd.DataFrame) or "vi" not in self._frame:
@@ -75,11 +93,22 @@ class Studies:
 
     @property
     def excluded(self) -> pd.DataFrame:
-        """Rows that were left out: ``row`` (the first data row is 1), ``study`` and ``reason``."""
+        """Rows that were left out: ``row``, ``study`` and ``reason``.
+
+        A file's rows are numbered as a spreadsheet shows them, and a DataFrame's from 1.
+        """
         return pd.DataFrame(sorted(self._left_out), columns=["row", "study", "reason"])
 
     def subset(self, keep: Any) -> "Studies":
-        """The studies for which the boolean mask ``keep`` is true."""
+        """The studies for which the boolean mask ``keep`` is true.
+
+        Examples
+        --------
+        >>> import bayesmeta as bm
+        >>> studies = bm.datasets.load("bcg")
+        >>> len(studies.subset(studies.frame["alloc"] == "random"))
+        7
+        """
         mask = np.asarray(keep)
         if mask.dtype != bool or mask.shape != (len(self),) or not mask.any():
             raise InputError(
@@ -92,6 +121,19 @@ class Studies:
         """Assume that sampling errors within a cluster have correlation ``rho``.
 
         The covariance of two effects in one cluster becomes ``rho * sqrt(v_i * v_j)``.
+
+        Parameters
+        ----------
+        cluster : str
+            The column that says which effects share participants.
+        rho : float
+
+        Examples
+        --------
+        >>> import bayesmeta as bm
+        >>> studies = bm.datasets.load("konstantopoulos2011")
+        >>> studies.with_correlation(cluster="district", rho=0.5).covariance[0, :2].round(3)
+        array([0.118, 0.059])
         """
         from scipy import sparse
 
@@ -105,7 +147,9 @@ class Studies:
         se = sparse.diags_array(np.sqrt(studies.v))
         covariance = rho * se @ shared_cluster(codes) @ se
         covariance = covariance + sparse.diags_array((1 - rho) * studies.v)
-        return replace(studies, _covariance=covariance.tocsr(), _assumed=(cluster, float(rho)))
+        covariance = ((covariance + covariance.T) / 2).tocsr()
+        covariance.setdiag(studies.v)
+        return replace(studies, _covariance=covariance, _assumed=(cluster, float(rho)))
 
     def _numbers(self, column: str) -> Array:
         values = self._frame[column].to_numpy(dtype=float, copy=True)
@@ -113,16 +157,16 @@ class Studies:
         return values
 
     def _column(self, name: str) -> pd.Series:
-        if not isinstance(name, str):
-            raise InputError(f"Give a column by its name; got a {type(name).__name__}.")
-        if name in self._frame:
-            return self._frame[name]
-        if name in STANDARD_ERRORS:
-            return np.sqrt(self._frame["vi"])
-        source = dict(self._roles).get("label")
-        if name == source:
-            return self._frame["study"]
-        raise InputError(f"There is no column {name!r}. {suggest(name, self._frame.columns)}")
+        """A column by name. ``study`` keeps its repeats here, so that it can be the cluster."""
+        if isinstance(name, str) and name not in self._frame:
+            if name in STANDARD_ERRORS:
+                return np.sqrt(self._frame["vi"])
+            if name == dict(self._roles).get("label"):
+                name = "study"
+        name = _names.resolve(name, self._frame.columns)
+        return self._frame[
+            GIVEN_LABELS if name == "study" and GIVEN_LABELS in self._frame else name
+        ]
 
     def _codes(self, cluster: str) -> Array:
         """Cluster numbers from 0, in order of first appearance."""
@@ -135,12 +179,20 @@ class Studies:
     def _name_rows(self, mask: Any) -> str:
         """Rows for a message, such as "rows 2 (Smith), 5 (Lee)"."""
         labels = self._frame["study"][np.asarray(mask)]
-        rows = listing(f"{row} ({label})" for row, label in labels.items())
-        return f"row{'s' if len(labels) > 1 else ''} {rows}"
+        named = list(labels) if "label" in dict(self._roles) else None
+        return name_rows(labels.index, named, in_file=self._in_file)
 
     def _complete(self, columns: Iterable[str]) -> "Studies":
         """Leave out, with a warning, the rows that lack a value in any of the columns."""
-        return self._without({f"no value in {c!r}": _blank(self._column(c)) for c in columns})
+        found = {name: self._column(name) for name in columns}
+        return self._without({f"no value in {c!r}": self._blank(x) for c, x in found.items()})
+
+    def _blank(self, column: pd.Series) -> Array:
+        blank = column.isna()
+        if column.dtype.kind == "O":
+            is_label = column.name in ("study", GIVEN_LABELS, dict(self._roles).get("label"))
+            blank |= column.astype(str).str.strip().isin([""] if is_label else _cells.MISSING)
+        return np.asarray(blank)
 
     def _without(self, reasons: Mapping[str, Array]) -> "Studies":
         """Leave out and record the rows of each mask."""
@@ -173,13 +225,4 @@ class Studies:
         return f"{self._heading()}\n{self.frame.to_string(max_rows=12, max_cols=10)}"
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        return f"<p>{escape(self._heading())}</p>{self.frame.to_html(max_rows=12)}"
-
-
-def _blank(column: pd.Series) -> Array:
-    blank = column.isna()
-    if not pd.api.types.is_numeric_dtype(column):
-        blank |= column.astype(str).str.strip() == ""
-    return np.asarray(blank)
+        return as_html([self._heading(), self.frame])

@@ -1,0 +1,108 @@
+"""The last step of reading: incomplete rows, the known covariance, and the Studies themselves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta._errors import InputError
+from bayesmeta._types import Array
+from bayesmeta.data import _matrices
+from bayesmeta.data._estimates import Effects
+from bayesmeta.data._studies import Studies
+from bayesmeta.data._table import Table, as_floats
+
+# The largest size that each measure can have; beyond it are percentages and slips.
+_BOUNDS = {"COR": (-1, 1), "RD": (-1, 1), "PR": (0, 1)}
+
+
+def assemble(table: Table, effects: Effects, covariance: Any) -> Studies:
+    _require_in_range(table, effects)
+    rows = table.rows
+    for reason, mask in effects.missing.items():
+        if mask.any():
+            table.leave_out(mask[np.isin(rows, table.rows)], reason)
+    kept = np.isin(rows, table.rows) if len(table) < len(rows) else slice(None)
+    y, v = effects.y[kept], None if effects.v is None else effects.v[kept]
+    matrix = None
+    if covariance is not None:
+        matrix, v = _known_covariance(table, covariance, v)
+        y = y[np.isin(rows[kept], table.rows)]
+    columns = {"study": table.labels, "yi": y, "vi": v}
+    for name, values in table.columns.items():
+        if name not in columns:
+            columns[name] = values
+        elif name != "study" and not _same(table, name, columns[name]):
+            columns[f"{name} (as given)"] = values
+    table.record.announce()
+    return Studies(
+        pd.DataFrame(columns, index=table.rows, copy=True),
+        effects.measure,
+        tuple(table.left_out),
+        matrix,
+        _roles=tuple(table.roles.items()),
+        _notes=tuple(table.record.notes),
+        _doubts=tuple(table.record.doubts),
+        _in_file=table.in_file,
+    )
+
+
+def _same(table: Table, column: str, values: Any) -> bool:
+    if not table.is_numeric(column):
+        return False
+    return bool(np.array_equal(as_floats(table.columns[column]), values))
+
+
+def _require_in_range(table: Table, effects: Effects) -> None:
+    column = table.roles.get("effect", "yi")
+    if effects.measure in _BOUNDS:
+        low, high = _BOUNDS[effects.measure]
+        table.refuse(
+            (effects.y < low) | (effects.y > high),
+            column,
+            f"is not between {low} and {high}, as {effects.measure} requires,",
+            "Divide percentages by 100, or correct the measure.",
+        )
+    if effects.v is not None:
+        # Squares and reciprocals of these must stay within floating point.
+        extreme = (np.abs(effects.y) > 1e75) | (effects.v > 1e150) | (effects.v < 1e-150)
+        table.refuse(extreme, column, "or its variance is too extreme to compute with")
+
+
+def _known_covariance(table: Table, covariance: Any, v: Array | None) -> tuple[Any, Array]:
+    """The matrix of the remaining studies, and its diagonal."""
+    matrix = _remaining(table, covariance)
+    known = ~np.isnan(matrix.diagonal())
+    if v is None and not known.all():
+        table.leave_out(~known, "no variance in the covariance matrix")
+        matrix = matrix[known][:, known]
+    labels, diagonal = list(np.asarray(table.labels)), matrix.diagonal()
+    _matrices.require_symmetric("covariance", matrix, labels)
+    if (bad := diagonal <= 0).any():
+        raise InputError(
+            f"The diagonal of covariance is not positive for {table.name_rows(bad)}. It must "
+            "hold the sampling variances."
+        )
+    if v is not None and (bad := np.abs(diagonal - v) > 1e-3 * v).any():
+        raise InputError(
+            f"The diagonal of covariance differs from the variances of {table.name_rows(bad)}. "
+            "Check that it holds covariances, not correlations, in the order of the studies; or "
+            "drop the table's variance column to use the diagonal alone."
+        )
+    if v is None:
+        table.roles["variance"] = "the covariance matrix"
+    matrix = ((matrix + matrix.T) / 2).tocsr()
+    _matrices.require_positive_definite("covariance", matrix, labels)
+    return matrix, matrix.diagonal()
+
+
+def _remaining(table: Table, covariance: Any) -> Any:
+    """A matrix without labels may cover every row of the table, or only those that remain."""
+    labels = list(np.asarray(table.labels))
+    if table.left_out and not _matrices.is_labelled(covariance):
+        rows = np.sort([*table.rows, *(row for row, _, _ in table.left_out)])
+        shape = getattr(covariance, "shape", None) or np.shape(np.array(covariance, dtype=object))
+        if shape[:1] != (len(labels),):
+            kept = np.searchsorted(rows, table.rows)
+            return _matrices.aligned("covariance", covariance, list(map(str, rows)))[kept][:, kept]
+    return _matrices.aligned("covariance", covariance, labels)

@@ -1,0 +1,76 @@
+"""One distinct text label a study."""
+
+import re
+
+import numpy as np
+
+from bayesmeta._errors import listing
+from bayesmeta.data import _names
+from bayesmeta.data._studies import GIVEN_LABELS
+from bayesmeta.data._table import Table, as_text
+
+_POOLED = re.compile(
+    r"((sub|grand)[ -]?)?totals?|sum|(overall|pooled|combined|summary)( (effect|estimate|result))?"
+    r"|(fe|re|(fixed|common|random)[ -]effects?) model",
+    re.IGNORECASE,
+)
+
+
+def assign(table: Table, column: str | None) -> None:
+    """Label the rows, and leave out those that hold a pooled result."""
+    column = column or _find(table)
+    if column is not None:
+        typed = table.text(column)
+    elif table.index is not None:
+        column = "the index"
+        typed = as_text([" ".join(map(str, i)) if isinstance(i, tuple) else i for i in table.index])
+    else:
+        typed = [str(i) for i in range(1, len(table) + 1)]
+    if column is not None:
+        table.roles["label"] = column
+    filled = [label if label.strip() else f"Study {i}" for i, label in enumerate(typed, 1)]
+    labels = _names.distinct(filled, first=True)
+    table.labels = np.array(labels, dtype=object)
+    if "study" in table.columns and (column != "study" or labels != typed):
+        # cluster="study" must see the column as it was, with its repeats and gaps.
+        table.columns[GIVEN_LABELS] = table.columns["study"]
+    elif labels != typed:
+        table.columns[GIVEN_LABELS] = np.array(typed, dtype=object)
+    if filled != typed:
+        _report_blanks(table, typed)
+    if labels != filled:
+        repeats = dict.fromkeys(a for a, b in zip(filled, labels, strict=True) if a != b)
+        cluster = column if column in table.columns else "study"
+        table.record.note(
+            f"Some labels repeat ({listing(repeats, 4)}); their rows were numbered and kept apart. "
+            f"If they share participants or authors, use cluster={cluster!r} (--cluster).",
+            loud=True,
+        )
+    if column is not None:
+        pooled = np.array([_is_pooled(label) for label in typed])
+        if not pooled.all():
+            table.leave_out(pooled, "its label marks a pooled result (rename it if it is a study)")
+
+
+def _find(table: Table) -> str | None:
+    keys = {_names.key(name): name for name in reversed(table.columns)}
+    for key in _names.LABELS:
+        if key in keys:
+            return keys[key]
+    # R writes row names, and pandas its index, in a first column without a name.
+    unnamed = "Unnamed: 0"
+    return unnamed if unnamed in table.columns and not table.is_numeric(unnamed) else None
+
+
+def _is_pooled(label: str) -> bool:
+    return _POOLED.fullmatch(label.partition("(")[0].strip(" :*")) is not None
+
+
+def _report_blanks(table: Table, typed: list[str]) -> None:
+    blank = np.array([not label.strip() for label in typed])
+    table.record.note(f"Filled in a label for {table.name_rows(blank)}.")
+    if blank[-1] and blank.sum() == 1 and len(blank) > 2:
+        table.record.doubts.append(
+            f"Only the last row, {table.name_rows(blank)}, has no label. If it holds a total or "
+            "an average, delete it."
+        )

@@ -1,0 +1,28 @@
+"""Limits on input, far above real use, so that a wrong file or formula fails at once."""
+
+from bayesmeta._errors import InputError
+
+FILE_BYTES = 250_000_000
+UNPACKED_BYTES = 500_000_000
+ROWS = 2_000_000
+COLUMNS = 2_000
+CELLS = 30_000_000
+
+FORMULA_CHARACTERS = 5_000
+TERMS = 500
+INTERACTION_ORDER = 4
+POLYNOMIAL_DEGREE = 10
+DESIGN_CELLS = 100_000_000
+
+
+def require(amount: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse an amount past its limit; ``what`` reads like "rows in the table"."""
+    if amount > limit:
+        raise InputError(f"There are too many {what}: the limit is {limit:,}. {remedy}")
+
+
+def require_shape(rows: int, columns: int) -> None:
+    remedy = "Save only the studies and columns that you need."
+    require(rows, ROWS, "rows in the table", remedy)
+    require(columns, COLUMNS, "columns in the table", remedy)
+    require(rows * columns, CELLS, "cells in the table", remedy)

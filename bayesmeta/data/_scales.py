@@ -1,0 +1,101 @@
+"""Whether estimates are as people read them (an odds ratio) or transformed (its log)."""
+
+import numpy as np
+
+from bayesmeta._errors import InputError
+from bayesmeta._types import Array
+from bayesmeta.data import _names
+from bayesmeta.data._measures import Measure, describe
+from bayesmeta.data._phrases import option
+from bayesmeta.data._table import Table
+
+SCALES = ("natural", "transformed")
+_ALIKE = ({"OR", "PETO"}, {"COR", "ZCOR"})
+
+
+def settle_measure(table: Table, effect: str, measure: str | None, *, chosen: bool) -> str | None:
+    """The stated measure, checked against the effect column's name, or the one in that name."""
+    named = _names.effect_named(effect)
+    if named is None or named.measure is None or named.measure == measure:
+        return measure
+    theirs = describe(named.measure)
+    if measure is None:
+        logging = theirs.is_ratio and not named.transformed
+        table.record.note(
+            f"Going by its name, column {effect!r} holds "
+            + ("unlogged ratios, which were logged" if logging else f"the {theirs.analysed}")
+            + f". Give {option('measure', named.measure)} to confirm this.",
+            loud=logging,
+        )
+        return named.measure
+    overruled = chosen and theirs.is_ratio == describe(measure).is_ratio
+    alike = {named.measure, measure} in _ALIKE and (theirs.is_ratio or not named.transformed)
+    if not overruled and not alike:
+        raise InputError(
+            f"The name of column {effect!r} says {theirs.reported}, but the measure is {measure}. "
+            f"Correct {option('measure')}, or rename the column."
+        )
+    return measure
+
+
+def is_natural(
+    table: Table, effect: str, kind: Measure, scale: str | None, y: Array, limits: Array | None
+) -> bool:
+    """Whether the estimates still have to be transformed."""
+    if not kind.is_transformed:
+        if scale is not None:
+            raise InputError(
+                f"{option('scale')} applies only with a measure that is analysed on another "
+                f"scale, such as OR or ZCOR. Give {option('measure')}, or leave it out."
+            )
+        return False
+    if scale is not None:
+        return scale == "natural"
+    named = _names.effect_named(effect)
+    by_name = None if named is None else named.transformed
+    by_interval = limits is not None and symmetric_once_transformed(kind, y, limits)
+    if by_name is not None and not (by_name and by_interval):
+        return not by_name
+    if by_name is None and limits is not None:
+        if by_interval:
+            table.record.note(f"The intervals show that {effect!r} holds the {kind.reported}.")
+            return True
+        if _impossible(kind, y) and lopsidedness(y, limits) < 0.1:
+            table.record.note(f"The values show that {effect!r} holds the {kind.analysed}.")
+            return False
+    clash = ": its name says the second and its intervals the first" if by_name else ""
+    raise InputError(
+        f"Column {effect!r} could hold the {kind.reported} or the {kind.analysed}{clash}. Give "
+        f"{option('scale', 'natural')} for the first, or {option('scale', 'transformed')} for "
+        "the second."
+    )
+
+
+def _impossible(kind: Measure, y: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return bool((np.isnan(kind.forward(y)) & ~np.isnan(y)).any())
+
+
+def lopsidedness(y: Array, limits: Array) -> float:
+    """The mean distance of estimates from the middle of their intervals, in half-widths."""
+    with np.errstate(all="ignore"):
+        offsets = np.abs(limits.sum(axis=0) - 2 * y) / (limits[1] - limits[0])
+    offsets = offsets[np.isfinite(offsets)]
+    return float(offsets.mean()) if len(offsets) else np.inf
+
+
+def symmetric_once_transformed(kind: Measure, y: Array, limits: Array) -> bool:
+    if _impossible(kind, np.append(y, limits)):
+        return False
+    with np.errstate(all="ignore"):
+        before, after = lopsidedness(y, limits), lopsidedness(kind.forward(y), kind.forward(limits))
+    return before > 0.03 and after < min(before / 2, 0.3)
+
+
+def limits_need_transform(kind: Measure, y: Array, limits: Array) -> bool:
+    """Whether transformed estimates stand beside natural limits, as a log OR beside an OR's CI."""
+    if _impossible(kind, limits):
+        return False
+    with np.errstate(all="ignore"):
+        before, after = lopsidedness(y, limits), lopsidedness(y, kind.forward(limits))
+    return before > 0.3 and after < min(before / 3, 0.3)

@@ -1,0 +1,185 @@
+"""From a file or a DataFrame to a clean table whose columns have no roles yet."""
+
+import io
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta import _validate
+from bayesmeta._errors import InputError, suggest
+from bayesmeta._types import Array
+from bayesmeta.data import _cells, _delimited, _layout, _limits, _names, _workbook
+from bayesmeta.data._phrases import option
+from bayesmeta.data._table import FILE_ROW, Record, Table
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
+    b"$FL": "an SPSS file",
+    b"%PDF": "a PDF",
+    b"\x1f\x8b": "compressed, or an R data file",
+}
+
+
+def read_table(
+    source: Source,
+    *,
+    sheet: str | int | None = None,
+    label: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """The cleaned table, before its columns are given roles.
+
+    A file's table is indexed by its row numbers, so `read_studies` on any part of it names rows
+    as the file does. ``label`` names a column to keep as text. Other options are as there.
+    """
+    table = open_table(source, sheet=sheet, label=label, encoding=encoding, decimal=decimal)
+    table.record.announce()
+    index = pd.Index(table.rows, name=FILE_ROW) if table.in_file else table.index
+    return pd.DataFrame(table.columns, index=index)
+
+
+def open_table(
+    source: Source,
+    *,
+    sheet: str | int | None = None,
+    label: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    if decimal is not None:
+        _validate.choice("decimal", decimal, (".", ","))
+    if isinstance(source, pd.DataFrame):
+        _refuse_options("a DataFrame", sheet=sheet, encoding=encoding)
+        return _from_frame(source, decimal)
+    path, data = _contents(source)
+    record = Record()
+    if data.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+        _refuse_options("a Stata file", sheet=sheet, encoding=encoding)
+        return _from_frame(_stata(data), decimal)
+    if data.startswith(b"PK\x03\x04"):
+        _refuse_options("a workbook", encoding=encoding)
+        grid, separator = _workbook.split(data, sheet, record), None
+    else:
+        _refuse_options("a text file", sheet=sheet)
+        grid, separator = _delimited.split(data, encoding, record)
+    cells, rows = _layout.extract(grid, separator, record)
+    columns = _typed(cells, label, separator, decimal)
+    return Table(columns, np.array(rows), True, record, path, decimal)
+
+
+def _refuse_options(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{option(name)} does not apply to {kind}. Leave it out.")
+
+
+def _contents(source: Any) -> tuple[Path, bytes]:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Give the studies as a path or a pandas DataFrame; got a {type(source).__name__}."
+        )
+    if re.match(r"[a-zA-Z][\w+.-]+://", str(source)):
+        raise InputError(f"{source} is a URL, and nothing is downloaded. Save the file first.")
+    path = Path(os.path.expanduser(source))
+    too_large = (_limits.FILE_BYTES, "bytes in the file", "Save only the columns that you need.")
+    try:
+        _limits.require(path.stat().st_size, *too_large)
+        with path.open("rb") as file:
+            data = file.read(_limits.FILE_BYTES + 1)  # A pipe has no size to ask for.
+    except FileNotFoundError:
+        tables = sorted(
+            p.name for kind in ("?sv", "xlsx", "dta") for p in path.parent.glob(f"*.{kind}")
+        )
+        hint = suggest(path.name, tables) if tables else "Check the path."
+        raise InputError(f"There is no file {str(path)!r}. {hint}") from None
+    except OSError as error:
+        raise InputError(f"{str(path)!r} cannot be read: {error.strerror}.") from None
+    _limits.require(len(data), *too_large)
+    for start, kind in _UNSUPPORTED.items():
+        if data.startswith(start):
+            raise InputError(f"{str(path)!r} is {kind}. Save the table as CSV or plain .xlsx.")
+    return path, data
+
+
+def _stata(data: bytes) -> pd.DataFrame:
+    try:
+        return pd.read_stata(io.BytesIO(data))
+    except Exception as error:  # pandas raises whatever the damaged part leads to.
+        raise InputError(
+            f"The file cannot be read as Stata data ({error}). Export it as CSV."
+        ) from None
+
+
+def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
+    if frame.empty:
+        raise InputError("The table is empty. Give one row a study.")
+    _limits.require(len(frame), _limits.ROWS, "rows in the table", "Analyse it in parts.")
+    given = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    names = _names.distinct([_cells.tidy(n) or f"Unnamed: {i}" for i, n in enumerate(given)])
+    columns = {
+        name: column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        for name, (_, column) in zip(names, frame.items(), strict=True)
+    }
+    index = frame.index
+    if index.name == FILE_ROW and index.dtype.kind == "i" and index.is_unique:
+        return Table(columns, index.to_numpy(), True, decimal=decimal)
+    for level, name in enumerate(index.names):
+        if name is not None and str(name) not in columns:
+            columns[str(name)] = index.get_level_values(level).array
+    meaningful = index.name is not None or index.dtype.kind not in "iu"
+    rows = np.arange(1, len(frame) + 1)
+    return Table(columns, rows, False, decimal=decimal, index=index if meaningful else None)
+
+
+def _typed(
+    cells: dict[str, list[str]], label: str | None, separator: str | None, decimal: str | None
+) -> dict[str, Array]:
+    """Numbers where a whole column is numbers, and text elsewhere."""
+    labels = {name for name in cells if _names.key(name) in _names.LABELS}
+    if isinstance(label, str):
+        labels.add(_names.resolve(label, cells))
+    sample = (cell for name in cells if name not in labels for cell in cells[name][:300])
+    marks = _cells.decimal_marks(sample)
+    if separator == "," and "," not in marks:
+        decimal = decimal or "."
+    usual = marks.pop() if len(marks) == 1 else None
+    columns = {}
+    for name, column in cells.items():
+        if name in labels:
+            columns[name] = np.array(column, dtype=object)
+        elif separator is None and "," not in "".join(column):
+            # A workbook's own numbers arrive with a point, whatever its text cells use.
+            columns[name] = _column(name, column, ".", None)
+        else:
+            columns[name] = _column(name, column, decimal, usual)
+    return columns
+
+
+def _column(name: str, cells: list[str], decimal: str | None, usual: str | None) -> Array:
+    if any(_cells.count_numbers([cell]) or _cells.lacks_number(cell) for cell in cells[:1]):
+        values, unreadable = _cells.numbers(cells, decimal, usual=usual)
+        numeric = not unreadable.any() and not _are_codes(name, cells, values)
+        if numeric and (np.isfinite(values).any() or set(cells) <= _cells.MISSING):
+            whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+            return values.astype(np.int64) if whole else values
+    return np.array([None if cell in _cells.MISSING else cell for cell in cells], dtype=object)
+
+
+def _are_codes(name: str, cells: list[str], values: Array) -> bool:
+    """Whether numbers would lose what tells the cells apart, as with 007, or 1.1 and 1.10."""
+    if _names.key(name) in _names.NUMERIC:
+        return False
+    present = ~np.isnan(values)
+    texts = {cell for cell, there in zip(cells, present.tolist(), strict=True) if there}
+    if any(text.isdigit() and text[0] == "0" != text for text in texts):
+        return True
+    pattern = re.compile(r"[1-9]\d*\.[1-9]\d*|\d{16,}")
+    codes = [text for text in texts if pattern.fullmatch(text)]
+    return len(codes) == len(texts) > len(np.unique(values[present]))

@@ -1,0 +1,141 @@
+"""A table on its way to becoming studies, with the record of what was done to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta._errors import InputError, warn
+from bayesmeta._types import Array
+from bayesmeta.data import _cells, _names
+from bayesmeta.data._phrases import excerpt, name_rows, option
+
+#: The name of an index that holds row numbers of a file.
+FILE_ROW = "file row"
+
+
+@dataclass
+class Record:
+    """What happened during reading. Warnings wait, so that an error comes alone."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def note(self, message: str, *, loud: bool = False) -> None:
+        self.notes.append(message)
+        if loud:
+            self.warnings.append(message)
+
+    def doubt(self, message: str) -> None:
+        self.doubts.append(message)
+        self.warnings.append(message)
+
+    def announce(self) -> None:
+        for message in self.warnings:
+            warn(message)
+
+
+@dataclass
+class Table:
+    """Columns as plain arrays, which is many times quicker than a DataFrame for small tables."""
+
+    columns: dict[str, Any]
+    rows: Array  # the number by which messages name each row
+    in_file: bool
+    record: Record = field(default_factory=Record)
+    path: Path | None = None
+    decimal: str | None = None
+    index: Any = None  # a DataFrame's index, if it can serve as labels
+    labels: Array | None = None
+    roles: dict[str, str] = field(default_factory=dict)
+    left_out: list[tuple[int, str, str]] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def named(self, *keys: str) -> list[str]:
+        """The columns whose names match any of the keys."""
+        return [name for name in self.columns if _names.key(name) in keys]
+
+    def text(self, column: str) -> list[str]:
+        return as_text(self.columns[column])
+
+    def is_numeric(self, column: str) -> bool:
+        return bool(self.columns[column].dtype.kind in "iuf")
+
+    def numbers(self, column: str) -> Array:
+        """Finite numbers, and NaN for missing ones."""
+        if self.is_numeric(column):
+            values = as_floats(self.columns[column])
+        else:
+            cells = self.text(column)
+            values, unreadable = _cells.numbers(cells, self.decimal)
+            self.refuse(unreadable, column, "is not a number", lambda i: _remedy(cells[i]))
+        self.refuse(np.isinf(values), column, "is infinite")
+        return np.asarray(values)
+
+    def refuse(
+        self, bad: Array, column: str, problem: str, remedy: str | Callable[[int], str] = ""
+    ) -> None:
+        """Raise the error for the rows of a mask, if it has any."""
+        if bad.any():
+            advice = remedy if isinstance(remedy, str) else remedy(int(bad.argmax()))
+            raise InputError(
+                f"Column {column!r} {problem} in {self.name_rows(bad)}. "
+                + (advice or "Correct the values, and leave missing ones blank.")
+            )
+
+    def name_rows(self, mask: Array) -> str:
+        labelled = self.labels is not None and "label" in self.roles
+        labels = list(self.labels[mask]) if self.labels is not None and labelled else None
+        return name_rows(self.rows[mask], labels, in_file=self.in_file)
+
+    def keep(self, mask: Array) -> None:
+        self.columns = {name: values[mask] for name, values in self.columns.items()}
+        self.rows = self.rows[mask]
+        self.index = None if self.index is None else self.index[mask]
+        self.labels = None if self.labels is None else self.labels[mask]
+
+    def leave_out(self, mask: Array, reason: str) -> None:
+        """Drop labelled rows, with a warning and an entry in ``Studies.excluded``."""
+        if not mask.any() or self.labels is None:
+            return
+        if mask.all():
+            raise InputError(
+                f"No study is left: {self.name_rows(mask)}: {reason}. Fill in or correct them."
+            )
+        self.record.warnings.append(f"Left out {self.name_rows(mask)}: {reason}. See .excluded.")
+        gone = zip(self.rows[mask].tolist(), self.labels[mask], strict=True)
+        self.left_out += [(row, label, reason) for row, label in gone]
+        self.keep(~mask)
+
+
+def as_floats(values: Any) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(float)
+    return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+
+
+def as_text(values: Any) -> list[str]:
+    """Cells as text: blank where missing, and 7 for the 7.0 of a column with gaps."""
+    cells = np.asarray(values, dtype=object)
+    return [
+        "" if gap else str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+        for cell, gap in zip(cells.tolist(), pd.isna(cells).tolist(), strict=True)
+    ]
+
+
+def _remedy(cell: str) -> str:
+    if _cells.is_ambiguous(cell):
+        return (
+            f"{excerpt(cell)} could be a decimal or a thousand. State the decimal mark with "
+            f"{option('decimal', '.')} or {option('decimal', ',')}."
+        )
+    return (
+        f"The first such cell holds {excerpt(cell)}. Write plain numbers such as -0.25, "
+        "and leave missing values blank."
+    )

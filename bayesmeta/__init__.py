@@ -1,31 +1,66 @@
-"""Meta-analysis that reports the whole distribution of effects."""
+"""Meta-analysis that reports the whole distribution of effects.
+
+The names in ``__all__`` are the public interface. Everything else may change.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bayesmeta import datasets
 from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning
+from bayesmeta._load import load
 from bayesmeta._version import __version__
-from bayesmeta.data import *  # noqa: F403
+from bayesmeta.analysis import Analysis, analyze
+from bayesmeta.data import Studies, check, effect_sizes, read_studies
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.models._mixture import Mixture
 from bayesmeta.models._normal import Dependent, FixedEffect, ThreeLevel, TwoLevel
 from bayesmeta.models._prior import Prior
+from bayesmeta.results._answer import Answer
 from bayesmeta.results._compare import compare
 from bayesmeta.results._fit import Fit
 
+if TYPE_CHECKING:
+    from bayesmeta import frequentist, plot
+    from bayesmeta.batch import fit_many
+
 __all__ = [
+    "Analysis",
+    "Answer",
     "ConvergenceWarning",
+    "Dependent",
     "EffectDistribution",
+    "Fit",
+    "FixedEffect",
     "InputError",
     "InputWarning",
+    "Mixture",
+    "Prior",
+    "Studies",
+    "ThreeLevel",
+    "TwoLevel",
     "__version__",
+    "analyze",
+    "check",
+    "compare",
     "datasets",
+    "effect_sizes",
+    "fit_many",
+    "frequentist",
+    "load",
+    "plot",
+    "read_studies",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # These load matplotlib or SciPy's optimisers, so they wait until they are used.
+    # These load matplotlib, SciPy's optimisers or process pools, so they wait until they are used.
     if name in ("frequentist", "plot"):
         return importlib.import_module(f"bayesmeta.{name}")
+    if name == "fit_many":
+        return importlib.import_module("bayesmeta.batch").fit_many
     raise AttributeError(f"module 'bayesmeta' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

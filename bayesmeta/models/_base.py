@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmeta import _validate
 from bayesmeta._display import Part, Printable
-from bayesmeta._errors import InputError, listing, warn
+from bayesmeta._errors import InputError, listing, warn, without_input_warnings
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array, Draws
 from bayesmeta.data._design import Design, build_design, formula_columns
@@ -79,13 +79,16 @@ class Model(Printable):
         """A new ``pymc.Model`` that declares this model, to inspect, extend and sample."""
 
     def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> Any:
-        """ArviZ data with draws of the parameters (``prior``) and of ``y`` (``prior_predictive``)."""
+        """ArviZ data with the parameters in ``prior``, and ``y`` in ``prior_predictive``."""
         import pymc as pm
+
+        from bayesmeta.samplers._pymc import hushed
 
         if flat := [key for key, prior in self.priors.items() if prior.name.endswith("Flat")]:
             raise InputError(f"Nothing can be drawn from the flat prior of {listing(flat)}.")
         draws, seed = _validate.count("draws", draws), _validate.seed(seed)
-        return pm.sample_prior_predictive(draws, model=self.to_pymc(), random_seed=seed)
+        with hushed():
+            return pm.sample_prior_predictive(draws, model=self.to_pymc(), random_seed=seed)
 
     def fit(
         self,
@@ -118,7 +121,7 @@ class Model(Printable):
             at most this half-width. A dict sets it for some rows only, or for ``"dm"``.
         max_draws
             The cap on one chain's length, counting the draws that thinning skips. By default
-            256,000 for the exact sampler, 64,000 for the Gibbs samplers and 8,000 for PyMC.
+            256,000 for the exact sampler, 64,000 for the Gibbs samplers, 8,000 for PyMC.
         progressbar
             Show progress when the work is long.
         """
@@ -202,14 +205,34 @@ class Model(Printable):
         model._priors = self._priors.stretched(factor)
         return model
 
-    def _other_shape(self) -> "Model | None":
-        """A model like this one without the assumption of normal effects, if it makes that."""
-        return None
+    def _remade(self, kind: Any, options: dict[str, Any], priors: Sequence[str]) -> "Model":
+        """A model of the same studies that keeps those of our priors whose keys start so."""
+        kept = {key: prior for key, prior in self.priors.items() if key.startswith(tuple(priors))}
+        with without_input_warnings():
+            model: Model = kind(self._studies, **options, priors=kept)
+        return model
 
-    def _log_evidence_without(self, what: str) -> float:
-        raise InputError(
-            "Bayes factors are available for the normal models. To judge the mixture, use compare()."
-        )
+    def _with_term(self, term: str) -> "Model":
+        """This model with one more term in the mean, and no selection."""
+        options = self._options() | {
+            "moderators": f"{self._design.formula} + {term}",
+            "select": False,
+        }
+        if "weight_moderators" in options:
+            options["weight_moderators"] = self._designs()[1].formula
+        return self._remade(type(self), options, [k for k in self.priors if k != "selection"])
+
+    @abstractmethod
+    def _other_shape(self) -> tuple[str, "Model"]:
+        """A name, and a model like this one but for the distribution of its effects."""
+
+    def _independent(self) -> bool:
+        """Whether the model treats every study as independent of the others."""
+        links = (self._options().get(name) for name in ("cluster", "related"))
+        return all(link is None for link in (*links, self._studies._covariance))
+
+    def _log_bayes_factors(self) -> dict[str, float]:
+        raise InputError("Bayes factors are for the normal models. Judge a mixture with compare().")
 
     def _title(self) -> str:
         options = [

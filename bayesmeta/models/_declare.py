@@ -33,21 +33,25 @@ class Rescaled(Transform):
 
 
 class WideSpike(Transform):
-    """Gives the spike and the slab similar widths, so that NUTS crosses between them."""
+    """Gives the spike and the slab similar widths, so that NUTS crosses between them.
 
-    name = "asinh"
+    One unit of the sampler's scale is ``near`` wide around zero, and ``far`` wide elsewhere.
+    """
 
-    def __init__(self, spike_sd: float) -> None:
-        self._scale = np.float64(spike_sd)
+    name = "widened"
+
+    def __init__(self, near: float, far: float) -> None:
+        self._far, self._ratio = np.float64(far), np.float64(near / far)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.arcsinh(value / self._scale)
+        return pt.arcsinh(pt.sinh(value / self._far) / self._ratio)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self._scale * pt.sinh(value)
+        return self._far * pt.arcsinh(self._ratio * pt.sinh(value))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self._scale * pt.cosh(value))
+        bend = (self._ratio**-2 - 1) * (1 - pt.tanh(value) ** 2)
+        return np.log(self._far) - 0.5 * pt.log1p(bend)
 
 
 def variable(name: str, prior: Prior, rescale: Rescaled | None = None, **options: Any) -> Any:
@@ -79,15 +83,16 @@ def regression(
     if not design.terms:
         return intercept, pt.zeros(0)
     if priors.selection is not None:
-        return intercept, _spike_and_slab(priors.selection, phi)
+        return intercept, _spike_and_slab(priors.selection, phi, unit / np.sqrt(len(design.raw)))
     return intercept, variable("slope", priors.priors["slope"], Rescaled(0, unit), dims="moderator")
 
 
-def _spike_and_slab(selection: Selection, phi: Any) -> Any:
-    """Slopes with the inclusion indicators summed out."""
+def _spike_and_slab(selection: Selection, phi: Any, error: float) -> Any:
+    """Slopes with the inclusion indicators summed out. ``error`` is a slope's likely SE."""
     weights = np.array([1 - selection.inclusion, selection.inclusion])
     sds = pt.sqrt(phi * np.array([selection.spike, selection.slab]))
-    transform = WideSpike(np.sqrt(selection.spike))
+    near = np.sqrt(selection.spike)
+    transform = WideSpike(near, max(error, near, np.sqrt(selection.slab) / 50))
     slope = pm.NormalMixture(
         "slope", weights, np.zeros(2), sds, dims="moderator", transform=transform
     )

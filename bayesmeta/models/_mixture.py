@@ -91,6 +91,7 @@ class Mixture(Model):
 
     @property
     def _window(self) -> tuple[int, int]:
+        # Saved PyMC fits rely on these defaults to tell which cells are the ends.
         return _cells.window(self._truncation or (81 if self._weight_design.terms else 41))
 
     def to_pymc(self) -> Any:
@@ -168,6 +169,12 @@ class Mixture(Model):
     def _own_variables(self, draws: Draws) -> Draws:
         names = ("tau", "tau_between", self._dispersion, "sigma_omega", "n_components")
         return {name: draws[name] for name in names}
+
+    def _other_shape(self) -> tuple[str, Model]:
+        options = self._options() | {"smooth": not self._smooth}
+        shared = [key for key in self.priors if not key.startswith(self._dispersion)]
+        name = "discrete effects" if self._smooth else "smooth mixture"
+        return name, self._remade(Mixture, options, shared)
 
     def _designs(self) -> list[Design]:
         return [self._design, self._weight_design]

@@ -127,15 +127,30 @@ class MixtureEffects(Effects):
         variances = (self.error_variance(d) + self._within(d))[:, rows, None]
         terms = np.empty(gaps.shape[:2])
         for i, centre in enumerate(_cells.centres(d, self._w[rows])[..., None]):
-            reach = int(6 * d["sigma_omega"][i]) + 1
-            cells = np.clip(np.ceil(centre), *self.ends) + np.arange(-reach, reach + 1)
-            weights = _cells.weights(cells, centre, d["sigma_omega"][i], self.ends)
-            weights[(cells < self.ends[0]) | (cells > self.ends[1])] = 0
-            parts = log_normal(gaps[i] - _cell_means(d, i, cells, rng), variances[i])
+            weights, means = self._nearby(d, i, centre, rng)
+            parts = log_normal(gaps[i] - means, variances[i])
             parts += np.log(np.maximum(weights, 1e-300))
             top = parts.max(axis=1)
             terms[i] = top + np.log(np.exp(parts - top[:, None]).sum(axis=1))
         return np.add.reduceat(terms, np.cumsum([0, *map(len, groups)])[:-1], axis=1)
+
+    def _nearby(
+        self, d: Draws, i: int, centre: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """In draw i, the weights and means of all cells within reach of each centre (rows, 1)."""
+        reach = int(6 * d["sigma_omega"][i]) + 1
+        cells = np.clip(np.ceil(centre), *self.ends) + np.arange(-reach, reach + 1)
+        weights = _cells.weights(cells, centre, d["sigma_omega"][i], self.ends)
+        weights[(cells < self.ends[0]) | (cells > self.ends[1])] = 0
+        return weights, _cell_means(d, i, cells, rng)
+
+    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
+        shift, row = d["slope"] @ self.design.at(at), self.weight_design.at(at)
+        if not row.any():
+            return np.asarray(d["mu"] + shift)
+        centres = _cells.centres(d, row[None])[..., None]
+        means = [np.vdot(*self._nearby(d, i, centre, rng)) for i, centre in enumerate(centres)]
+        return np.asarray(d["intercept"] + shift + means)
 
     def held_out(self, d: Draws, rows: Array, rng: np.random.Generator) -> Array:
         if len(rows) > 1:

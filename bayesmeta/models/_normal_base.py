@@ -1,18 +1,18 @@
 """What the four normal models share: y ~ Normal(Xβ, V + a·I + b·G)."""
 
+import copy
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from bayesmeta._covariance import Structure, structure
-from bayesmeta._errors import InputError
-from bayesmeta._progress import Progress
+from bayesmeta._errors import InputError, listing
 from bayesmeta._types import Draws
 from bayesmeta.models._base import Model
+from bayesmeta.models._evidence import log_bayes_factors
 from bayesmeta.models._mixture import Mixture
 from bayesmeta.models._normal_effects import NormalEffects
+from bayesmeta.models._prior import Prior
 from bayesmeta.models._prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.results._protocols import Effects, Sampler
 from bayesmeta.samplers._exact import MAX_ENUMERATED, ExactSampler
@@ -106,26 +106,26 @@ class NormalModel(Model):
     def _options(self) -> dict[str, Any]:
         return super()._options() | ({"cluster": self._cluster} if self._scales else {})
 
-    def _other_shape(self) -> Model:
-        """The smooth mixture with the same moderators, and the same priors on their slopes."""
-        kept = {k: p for k, p in self.priors.items() if k in ("intercept", "slope", "selection")}
-        return Mixture(
-            self._studies, **Model._options(self), weight_moderators="1", smooth=True, priors=kept
-        )
+    def _other_shape(self) -> tuple[str, Model]:
+        options = Model._options(self) | {"weight_moderators": "1", "smooth": True}
+        name = "non-normal effects" + ("" if self._independent() else " (ignoring clusters)")
+        return name, self._remade(Mixture, options, ["intercept", "slope", "selection"])
 
-    def _log_evidence_without(self, what: str) -> float:
-        """The log evidence with the mean effect, or all heterogeneity, fixed at zero."""
-        problem = self._problem()
-        assert problem is not None
-        if what == "effect":
-            prior, rest = problem.regression.prior, np.arange(problem.slopes + 1) > 0
-            null = replace(prior, mean=prior.mean * rest, sd=prior.sd * rest)
-            problem = replace(problem, regression=problem.regression.with_prior(null))
-        elif self._scales:
-            problem = replace(problem, scales={}, variances=lambda _: (0.0, 0.0))
-        else:
-            raise InputError("The fixed-effect model has no heterogeneity to test. Use TwoLevel.")
-        quiet = Progress("", show=False)
-        return ExactSampler(
-            problem, chains=1, seed=np.random.SeedSequence(0), progress=quiet
-        ).log_evidence
+    def _log_bayes_factors(self) -> dict[str, float]:
+        unset = [
+            key for key in self.priors if key.removesuffix("2") not in {*self._priors.chosen, "rho"}
+        ]
+        if unset:
+            raise InputError(
+                "A Bayes factor depends heavily on the priors, so it needs ones that you chose. "
+                f"Set {listing(unset)} through priors=."
+            )
+        intercept = self.priors["intercept"]
+        normal = copy.copy(self)
+        normal._priors = replace(self._priors, priors=self.priors | {"intercept": Prior("Normal")})
+        if (problem := normal._problem()) is None:
+            raise InputError(
+                "Bayes factors need normal or spike-and-slab priors on slopes, and priors on the "
+                "scales that the exact sampler knows."
+            )
+        return log_bayes_factors(problem, intercept)

@@ -126,6 +126,9 @@ class NormalEffects(Effects):
     def held_out(self, d: Draws, rows: Array, rng: np.random.Generator) -> Array:
         return self.group_log_likelihood(d, [rows], rng)[:, 0]
 
+    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
+        return np.asarray(d["intercept"] + d["slope"] @ self._design.at(at))
+
     def new_effects(
         self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
     ) -> list[tuple[Array, Array, Array]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmeta import _validate
 from bayesmeta._errors import InputError, suggest
+from bayesmeta._types import Array
 from bayesmeta.samplers import _priors as plain
 
 #: Distributions that are understood without loading PyMC, with their parameters' defaults.
@@ -53,7 +54,7 @@ class Prior:
     HalfStudentT(nu=3, sigma=0.5)
     """
 
-    def __init__(self, name: str, **parameters: Any) -> None:
+    def __init__(self, name: str, /, **parameters: Any) -> None:
         self._name = name
         self._parameters = {key: _numbers(name, key, value) for key, value in parameters.items()}
         defaults = _KNOWN.get(name) if isinstance(name, str) else None
@@ -108,12 +109,20 @@ class Prior:
             return first >= lower - 1e-12 * abs(lower) and last <= upper + 1e-12 * abs(upper)
         if self._known:
             return False
-        import pymc as pm
-
         steps = 10.0 ** np.arange(-8, 9)
         outside = np.r_[lower - steps, upper + steps]
-        density = pm.logp(self._distribution(), outside[np.isfinite(outside)]).eval()
-        return bool(np.all(np.isneginf(density)))
+        return bool(np.all(np.isneginf(self._log_density(outside[np.isfinite(outside)]))))
+
+    def _log_density(self, values: Array) -> Array:
+        import pymc as pm
+
+        if self._name == "LogLogistic":
+            scale, shape = self._parameters.values()
+            inside = plain.log_density(plain.LOG_LOGISTIC, scale, shape, np.abs(values))
+            return np.where(values > 0, inside, -np.inf)
+        # For a handful of values, compiling would take far longer than evaluating.
+        with np.errstate(all="ignore"):
+            return np.array(pm.logp(self._distribution(), values).eval(mode=_uncompiled()))
 
     def _distribution(self) -> Any:
         import pymc as pm
@@ -133,11 +142,17 @@ class Prior:
             )
         try:
             variable = self._distribution()
-            pm.logp(variable, 0.5).eval()  # PyMC checks the parameters' ranges only here
+            self._log_density(np.array(0.5))  # PyMC checks the parameters' ranges only here
         except (TypeError, ValueError, AttributeError) as error:
             raise InputError(f"PyMC refuses the prior {self!r}: {error}") from None
         if variable.ndim:
             raise InputError(f"Each parameter of the prior {self!r} must be one number.")
+
+
+def _uncompiled() -> Any:
+    from pytensor.compile.mode import Mode
+
+    return Mode(linker="py", optimizer="fast_compile")
 
 
 def _numbers(name: str, key: str, value: Any) -> float | list[float]:

@@ -144,6 +144,8 @@ def _check(key: str, prior: Prior, used: list[str]) -> None:
         raise InputError(
             "The key 'selection' takes Prior('SpikeSlab', ...), and no other key does."
         )
+    if prior.name.endswith("Flat") and _stem(key) in ("weight_slope", "sigma_omega"):
+        raise InputError(f"A flat prior for {key} gives no proper posterior. Choose a proper one.")
     if _stem(key) in (*_DEVIATIONS, "phi") and not prior._within(0, math.inf):
         raise InputError(
             f"{key} cannot be negative, but the prior {prior!r} allows it. Use a distribution "

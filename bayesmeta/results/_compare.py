@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmeta._display import as_html, as_text
 from bayesmeta._errors import InputError, listing
+from bayesmeta.data._measures import describe
 from bayesmeta.results._loo import cross_validate, error_of_sum
 from bayesmeta.results._posterior import Posterior
 
 Fits = Mapping[str, Posterior] | Sequence[Posterior] | Posterior
 
-#: A model predicts clearly worse when its elpd is lower by this much, and by two standard errors.
-_SMALLEST_CLEAR_DIFFERENCE = 4
+#: A model predicts clearly worse when its elpd is lower by this much, with this probability.
+_CLEAR_DIFFERENCE, _CLEAR_PROBABILITY = 4, 0.975
 
 
 class _Comparison(pd.DataFrame):
@@ -45,9 +47,10 @@ def compare(
     -------
     DataFrame
         ``dm``, ``dm_mcci`` and ``dm_marginal``; ``elpd`` and ``elpd_se``; ``elpd_diff``, the
-        distance from the highest elpd, and ``elpd_diff_se``; ``mu``, ``mu_lower`` and ``mu_upper``;
-        ``tau`` (its median); ``pred_lower`` and ``pred_upper`` for a new study; ``n_modes``; and
-        ``converged``. Intervals are 95%.
+        distance from the highest elpd, with ``elpd_diff_se`` and ``p_worse``, the probability that
+        it is real; ``mu``, ``mu_lower`` and ``mu_upper``; ``tau`` (its median); ``pred_lower`` and
+        ``pred_upper`` for a new study; ``n_modes``; ``converged``; and for a measure such as RR,
+        the pooled ``risk_ratio`` with its limits. Intervals are 95%.
     """
     named = by_name(fits)
     _require_same_studies(named)
@@ -62,10 +65,15 @@ def compare(
             "dm_marginal": fit.dm("marginal").value,
             **{"elpd": scores[name].elpd, "elpd_se": scores[name].se},
             **{"elpd_diff": gaps.sum(), "elpd_diff_se": error_of_sum(gaps)},
+            "p_worse": _probability_worse(gaps),
             **estimates(fit),
             **{"n_modes": len(fit.predictive().modes), "converged": fit.converged},
         }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")
+    if (measure := describe(next(iter(named.values())).studies.measure)).is_transformed:
+        prefix = measure.reported.lower().replace(" ", "_")
+        for suffix in ("", "_lower", "_upper"):
+            table[prefix + suffix] = measure.back(table["mu" + suffix])
     result = _Comparison(table.sort_values("dm", kind="stable"))
     result.attrs["reading"] = _reading(result)
     return result
@@ -97,7 +105,20 @@ def by_name(fits: Fits) -> dict[str, Posterior]:
 
 def tied(table: pd.DataFrame) -> pd.Series:
     """Which models cross-validation cannot tell from the best one."""
-    return -table["elpd_diff"] < np.maximum(2 * table["elpd_diff_se"], _SMALLEST_CLEAR_DIFFERENCE)
+    return (-table["elpd_diff"] < _CLEAR_DIFFERENCE) | (table["p_worse"] < _CLEAR_PROBABILITY)
+
+
+def _probability_worse(gaps: pd.Series) -> float:
+    """The probability that the mean gap is below zero, by the Bayesian bootstrap.
+
+    A few studies often make up most of a difference, and then its standard error misleads.
+    """
+    if not gaps.any():
+        return 0.0
+    if len(gaps) > 2000:
+        return float(special.ndtr(-gaps.sum() / error_of_sum(gaps)))
+    weights = np.random.default_rng(0).standard_exponential((4000, len(gaps)))
+    return float(np.mean(weights @ np.sort(gaps) < 0))
 
 
 def _require_same_studies(fits: dict[str, Posterior]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from bayesmeta._types import Array, Draws
 from bayesmeta.data._studies import Studies
 from bayesmeta.results._monte_carlo import half_width
 from bayesmeta.results._protocols import Effects
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +49,12 @@ class PredictiveError(Printable):
     @property
     def pointwise(self) -> pd.Series:
         return self.table["dm"]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each study's √D, and mark the outliers."""
+        from bayesmeta._draw.pointwise import pointwise
+
+        return pointwise(self.table["sqrt_dm"], self.table["outlier"], "√D", "outlier", ax=ax)
 
     def _parts(self) -> list[Part]:
         outliers = self.table[self.table["outlier"]].sort_values("dm", ascending=False)

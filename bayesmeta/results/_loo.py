@@ -1,6 +1,7 @@
 """Cross-validation: importance sampling where it is reliable, and real refits where it is not."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from bayesmeta._errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array
 from bayesmeta.results._posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: The most log likelihoods held at once. Past it, studies are handled in several passes.
 _MEMORY = 40_000_000
@@ -27,7 +31,7 @@ class CrossValidation(Printable):
     pointwise
         Each one's part of ``elpd``, by label.
     table
-        For each ``elpd``, ``pareto_k``, whether it was ``refitted``, and whether it is ``reliable``.
+        For each: ``elpd``, ``pareto_k``, and the flags ``refitted`` and ``reliable``.
     cluster
         The column whose clusters were left out, or None for single studies.
     """
@@ -46,6 +50,14 @@ class CrossValidation(Printable):
     @property
     def se(self) -> float:
         return error_of_sum(self.pointwise)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each study's or cluster's score, and mark those that were refitted."""
+        from bayesmeta._draw.pointwise import pointwise
+
+        return pointwise(
+            self.pointwise, self.table["refitted"], "Log predictive density", "refitted", ax=ax
+        )
 
     def _doubt(self) -> str:
         doubtful = self.table.index[~self.table["reliable"]]
@@ -73,7 +85,7 @@ def error_of_sum(values: pd.Series) -> float:
 
 
 def cross_validate(fit: Posterior, cluster: str | None, max_refits: int | None) -> CrossValidation:
-    budget = _budget(fit) if max_refits is None else _validate.count("max_refits", max_refits, 0)
+    budget = refit_budget(fit, max_refits)
     key = "loo", cluster, budget
     if key not in fit._cache:
         labels, groups = partition(fit, cluster)
@@ -109,9 +121,14 @@ def partition(fit: Posterior, cluster: str | None) -> tuple[list[object], list[A
     return list(labels), np.split(order, np.cumsum(np.bincount(codes))[:-1])
 
 
-def _budget(fit: Posterior) -> int:
+def refit_budget(fit: Posterior, max_refits: int | None, at_least: int = 0) -> int:
+    """How many refits to make: by default, what takes seconds rather than minutes."""
+    if max_refits is not None:
+        return _validate.count("max_refits", max_refits, 0)
     k = len(fit.studies)
-    return {"exact": max(200_000 // k, 5), "gibbs": 2000 // k, "pymc": 3}[fit.sampler]
+    return max(
+        {"exact": max(200_000 // k, 5), "gibbs": 2000 // k, "pymc": 3}[fit.sampler], at_least
+    )
 
 
 def _importance_sampling(fit: Posterior, groups: list[Array], single: bool) -> tuple[Array, Array]:

@@ -40,6 +40,11 @@ class Posterior:
         self._settings, self._log_evidence, self._progressbar = settings, log_evidence, progressbar
         self._shape = draws["intercept"].shape
         self._cache: dict[Any, Any] = {}
+        #: The software that made the draws, if they were loaded from a file.
+        self._versions: dict[str, str] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("_effects", "idata")}
 
     @property
     def model(self) -> Any:
@@ -222,7 +227,8 @@ class Posterior:
 
     @cached_property
     def _problems(self) -> list[str]:
-        found = [f"{problem}. Raise draws and max_draws." for problem in self._unmixed()]
+        unmixed = self._unmixed()
+        found = [f"{', and '.join(unmixed)}. Raise draws and max_draws."] if unmixed else []
         if wide := self._excess_mcci():
             names = listing(f"{name} ({ratio:.2g} times)" for name, ratio in wide.items())
             found.append(

@@ -62,6 +62,10 @@ class Effects(ABC):
         """The same for one group, shape (n,), from the draws of a fit without those rows."""
 
     @abstractmethod
+    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
+        """The mean of the true effects at some moderator values, shape (n,)."""
+
+    @abstractmethod
     def new_effects(
         self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
     ) -> list[tuple[Array, Array, Array]]:

@@ -143,9 +143,7 @@ class TruncatedSampler(PyMCSampler):
         super().__init__(model, (*_PARAMETERS[2:], "mu", "tau", "end_mass"), **common)
         self._data, self._step = data, MixtureStep.for_model(data, model)
         # Chains that start apart reveal a posterior whose modes they cannot cross.
-        apart = (_Z, "offset", "weight_slope")
-        flat = [rv.name for rv in model.free_RVs if "flat" in rv.owner.op.name]
-        self._start = {n: "prior" for n in apart if n in model and n not in flat}
+        self._start = {name: "prior" for name in (_Z, "offset", "weight_slope") if name in model}
 
     def _options(self) -> dict[str, Any]:
         rest = [value for value in self._model.value_vars if value not in self._step.vars]

@@ -42,7 +42,7 @@ class PyMCSampler:
         self._progress.expect(self._chains * (_TUNE + draws * thin))
         # Other platforms start processes by importing the user's script again.
         forks = sys.platform == "linux" and not multiprocessing.current_process().daemon
-        with self._model, _hushed():
+        with self._model, hushed():
             idata = pm.sample(
                 draws * thin,
                 tune=_TUNE,
@@ -75,7 +75,7 @@ class PyMCSampler:
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
+def hushed() -> Iterator[None]:
     """Silence PyMC's running commentary and overflow in rejected moves; the fit checks itself."""
     logger = logging.getLogger("pymc")
     level = logger.level
@@ -83,7 +83,7 @@ def _hushed() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            warnings.filterwarnings("ignore", "PyTensor could not link|Numba will use object")
             yield
     finally:
         logger.setLevel(level)

@@ -1,0 +1,50 @@
+"""``bayesmeta analyze``: fit the models, compare them, and write the report."""
+
+import argparse
+import json
+import shlex
+import sys
+from dataclasses import replace
+from typing import Any
+
+from bayesmeta._commands import source
+from bayesmeta.analysis import _usable_folder, analyze
+
+_PASSED = ("moderators", "cluster", "select", "models", "draws", "chains", "seed", "sampler")
+
+
+def add_parser(commands: Any) -> Any:
+    parser = commands.add_parser(
+        "analyze",
+        help="fit and compare the models that suit the studies",
+        description="Fit the models that suit the studies, compare them, and say what they show.",
+    )
+    source.add_options(parser)
+    models = parser.add_argument_group("models")
+    models.add_argument("--moderators", metavar="F", help="a formula, such as 'dose + design'")
+    models.add_argument("--cluster", metavar="COLUMN", help="what groups the effects")
+    models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
+    models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
+    fitting = parser.add_argument_group("fitting")
+    fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")
+    fitting.add_argument("--draws", metavar="N", type=int, default=1000, help="a chain (1000)")
+    fitting.add_argument("--chains", metavar="N", type=int, default=4, help="default: 4")
+    fitting.add_argument("--sampler", choices=("auto", "pymc"), default="auto")
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", metavar="DIR", help="write tables, figures and a report here")
+    output.add_argument("--json", action="store_true", help="print JSON, and nothing else")
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.out is not None:
+        _usable_folder(arguments.out)
+    options = {name: getattr(arguments, name) for name in _PASSED}
+    analysis = analyze(source.load(arguments), **options)
+    seed = ["--seed", str(analysis.seed)] if arguments.seed is None else []
+    analysis = replace(analysis, call=shlex.join(["bayesmeta", *arguments.words, *seed]))
+    report = None if arguments.out is None else analysis.write(arguments.out)
+    print(json.dumps(analysis.to_dict(), indent=2) if arguments.json else analysis)
+    if report is not None:
+        print(f"Wrote {report}, with the tables and figures beside it.", file=sys.stderr)
+    return 0

@@ -1,0 +1,49 @@
+"""Opening a saved fit."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bayesmeta._errors import InputError, without_input_warnings
+from bayesmeta._types import Draws
+from bayesmeta.models import _registry
+from bayesmeta.results import _records, _store
+from bayesmeta.results._fit import Fit
+from bayesmeta.results._settings import Settings
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file from `Fit.save`. The result can do all that the saved fit could.
+
+    The file holds only numbers and text, and nothing in it is run. A fit that had not converged
+    warns again.
+    """
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"There is no file {path}. Check the name and the working directory.")
+    try:
+        fit = _rebuild(*_store.read(file))
+        fit._warn()
+    except (InputError, PermissionError):
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a fit saved by bayesmeta, or is truncated or damaged. Save or copy it "
+            "again."
+        ) from error
+    return fit
+
+
+def _rebuild(record: dict[str, Any], draws: Draws) -> Fit:
+    studies, saved = _records.studies_from(record["studies"]), record["model"]
+    options = saved["options"] | {"priors": _registry.priors_from(saved["priors"])}
+    if "related" in options:
+        options["related"] = _records.matrix_from(options["related"], len(studies))
+    with without_input_warnings():
+        model = _registry.build(saved["class"], studies, options)
+    model._priors = replace(model._priors, chosen=frozenset(saved["chosen_priors"]))
+    settings = Settings(**record["settings"])
+    fit = Fit(model, draws, record["sampler"], settings, record["log_evidence"], progressbar=True)
+    fit._versions = record["versions"]
+    return fit

@@ -1,0 +1,91 @@
+"""Studies and models as plain JSON values, and studies back from them."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta.data._studies import Studies
+
+
+def model_record(model: Any) -> dict[str, Any]:
+    options = model._options()
+    if options.get("related") is not None:
+        options["related"] = _matrix_record(options["related"])
+    return {
+        "class": type(model).__name__,
+        "options": options,
+        "priors": {key: prior._record() for key, prior in model.priors.items()},
+        "chosen_priors": sorted(model._priors.chosen),
+    }
+
+
+def studies_record(studies: Studies) -> dict[str, Any]:
+    record = {field.name[1:]: getattr(studies, field.name) for field in fields(studies)}
+    frame = studies._frame
+    return record | {
+        "frame": {
+            "rows": frame.index.tolist(),
+            "columns": [[_plain(name), _column_record(frame[name])] for name in frame],
+        },
+        "left_out": [[int(row), *rest] for row, *rest in studies._left_out],
+        "covariance": None if studies._covariance is None else _matrix_record(studies._covariance),
+    }
+
+
+def studies_from(record: dict[str, Any]) -> Studies:
+    columns = {name: _column_from(column) for name, column in record["frame"]["columns"]}
+    frame = pd.DataFrame(columns).set_axis(record["frame"]["rows"])
+    values = {name: _tuples(x) for name, x in record.items() if name not in ("frame", "covariance")}
+    values |= {"frame": frame, "covariance": matrix_from(record["covariance"], len(frame))}
+    return Studies(**{f"_{name}": value for name, value in values.items()})
+
+
+def _matrix_record(matrix: Any) -> dict[str, list[float]]:
+    cells = matrix.tocoo()
+    return {"row": cells.row.tolist(), "column": cells.col.tolist(), "value": cells.data.tolist()}
+
+
+def matrix_from(record: dict[str, Any] | None, k: int) -> Any:
+    from scipy import sparse
+
+    if record is None:
+        return None
+    return sparse.csr_array((record["value"], (record["row"], record["column"])), shape=(k, k))
+
+
+def _column_record(column: pd.Series) -> dict[str, Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = _column_record(column.cat.categories.to_series())
+        return {
+            "levels": levels,
+            "ordered": column.cat.ordered,
+            "values": column.cat.codes.tolist(),
+        }
+    values = [None if gap else _plain(x) for x, gap in zip(column, column.isna(), strict=True)]
+    return {"dtype": str(column.dtype), "values": values}
+
+
+def _column_from(record: dict[str, Any]) -> pd.Series:
+    if "levels" in record:
+        levels = pd.Index(_column_from(record["levels"]))
+        return pd.Series(pd.Categorical.from_codes(record["values"], levels, record["ordered"]))
+    column = pd.Series(record["values"], dtype=object)
+    try:
+        # In pandas 2, "str" would turn missing values into text.
+        return (
+            column.infer_objects() if record["dtype"] == "str" else column.astype(record["dtype"])
+        )
+    except (TypeError, ValueError, ImportError):  # a type that this pandas lacks
+        return column.infer_objects()
+
+
+def _plain(value: Any) -> Any:
+    """A value that JSON can hold. Dates and other objects become text."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -1,12 +1,13 @@
 """Published data sets that ship with the package, and simulated ones."""
 
-from importlib.resources import files
+from importlib.resources import as_file, files
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta import _validate
 from bayesmeta.data._read import read_studies
+from bayesmeta.data._sources import read_table
 from bayesmeta.data._studies import Studies
 
 __all__ = ["catalog", "load", "simulate"]
@@ -65,8 +66,8 @@ def load(name: str) -> Studies:
     13
     """
     measure = _BUNDLED[_validate.choice("dataset", name, _BUNDLED)][0]
-    with (files("bayesmeta") / "data" / "files" / f"{name}.csv").open(encoding="utf-8") as file:
-        table = pd.read_csv(file, float_precision="round_trip")
+    with as_file(files("bayesmeta") / "data" / "files" / f"{name}.csv") as path:
+        table = read_table(path).reset_index(drop=True)
     return read_studies(table, effect="yi", variance="vi", label="study", measure=measure)
 
 

@@ -43,42 +43,35 @@ def from_estimates(table: Table, effect: str, spreads: dict[str, str], asked: Re
     table.roles["effect"] = effect
     # An interval that the user passed over for a named column only serves as a check.
     aside = bool(asked.columns.keys() & {"variance", "se"}) and "lower" not in asked.columns
-    implied = None
     if limits is not None:
-        limits = _beside(
-            table, effect, kind, y, limits, natural, measure is None and len(spreads) > 2
-        )
+        stated = bool(spreads.keys() & {"variance", "se"})
+        limits = _beside(table, effect, kind, y, limits, natural, measure is None and stated)
         _require_inside(table, effect, names, y, limits, fatal=not aside)
-        if measure is None and _scales.symmetric_once_transformed(describe("OR"), y, limits):
-            table.record.doubt(
-                f"The values in {effect!r} look like unlogged ratios: all are positive, and their "
-                f"intervals are symmetric only after a log. If so, give {option('measure')}, "
-                "such as OR, RR or HR."
-            )
-        if natural:
-            limits = np.array(
-                [_forward(table, c, kind, x) for c, x in zip(names, limits, strict=True)]
-            )
-        implied = ((limits[1] - limits[0]) / (2 * _quantile(table, names, asked.level))) ** 2
     elif asked.level is not None:
         raise InputError(f"{option('level')} describes intervals, but the table has none.")
     if natural:
         y = _forward(table, effect, kind, y)
+        if limits is not None:
+            limits = np.array([_forward(table, names[i], kind, limits[i]) for i in (0, 1)])
         table.record.note(f"Converted {effect!r} from the {kind.reported} to the {kind.analysed}.")
-    v = _stated_variance(table, spreads, asked)
+    implied = None
+    if limits is not None:
+        _scales.doubt_lopsided(table, effect, measure, y, limits)
+        implied = ((limits[1] - limits[0]) / (2 * _quantile(table, names, asked.level))) ** 2
+    v = _stated_variance(table, spreads)
     if natural and v is not None:
         v = _variance_beside_natural(table, kind, v, implied, asked)
     if implied is not None:
         v = _with_interval(table, names, v, implied, aside)
-    missing = {f"no value in {effect!r}": np.isnan(y)}
+    return Effects(y, v, measure, _missing(table, y, v))
+
+
+def _missing(table: Table, y: Array, v: Array | None) -> dict[str, Array]:
+    missing = {f"no value in {table.roles['effect']!r}": np.isnan(y)}
     if v is not None:
-        used = next(
-            table.roles[r] for r in ("variance", "se", "lower", "interval") if r in table.roles
-        )
-        missing[
-            f"no value in {used!r}" + " or its partner" * (used == table.roles.get("lower"))
-        ] = np.isnan(v)
-    return Effects(y, v, measure, missing)
+        used = [repr(c) for role, c in table.roles.items() if role not in ("label", "effect")]
+        missing.setdefault(f"no value in {' or '.join(used)}", np.isnan(v))
+    return missing
 
 
 def _estimates_and_limits(
@@ -177,7 +170,7 @@ def _quantile(table: Table, names: tuple[str, str], level: float | None) -> floa
     return float(special.ndtri(0.5 + level / 2))
 
 
-def _stated_variance(table: Table, spreads: dict[str, str], asked: Request) -> Array | None:
+def _stated_variance(table: Table, spreads: dict[str, str]) -> Array | None:
     """Variances from the variance and standard error columns, which must agree."""
     values = {role: table.numbers(spreads[role]) for role in ("variance", "se") if role in spreads}
     for role, column in values.items():

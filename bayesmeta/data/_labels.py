@@ -50,6 +50,7 @@ def assign(table: Table, column: str | None) -> None:
         pooled = np.array([_is_pooled(label) for label in typed])
         if not pooled.all():
             table.leave_out(pooled, "its label marks a pooled result (rename it if it is a study)")
+    _doubt_last_row(table)
 
 
 def _find(table: Table) -> str | None:
@@ -63,7 +64,21 @@ def _find(table: Table) -> str | None:
 
 
 def _is_pooled(label: str) -> bool:
-    return _POOLED.fullmatch(label.partition("(")[0].strip(" :*")) is not None
+    name, _, remark = label.partition("(")
+    # Overall (1962) is an author.
+    return bool(_POOLED.fullmatch(name.strip(" :*"))) and not re.match(r"(19|20)\d\d", remark)
+
+
+def _doubt_last_row(table: Table) -> None:
+    """A total can be marked in a column other than the labels."""
+    for name, values in table.columns.items():
+        if len(values) > 2 and isinstance(last := values[-1], str) and _is_pooled(last):
+            same = np.array(table.text(name)) == last
+            if same.sum() == 1:
+                table.record.doubt(
+                    f"Column {name!r} says {last!r} in {table.name_rows(same)}. If that is a "
+                    "pooled result and not a study, delete it."
+                )
 
 
 def _report_blanks(table: Table, typed: list[str]) -> None:

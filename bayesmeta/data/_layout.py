@@ -13,7 +13,8 @@ Row = tuple[int, list[str]]  # the number that a spreadsheet shows, and the cell
 
 SEARCHED_ROWS = 100
 _NOTE = re.compile(r"(foot)?notes?\s*[:.]|(sources?|abbreviations?|legend)\s*:", re.IGNORECASE)
-_MARKED = re.compile(r"[*†‡§#`¹²³ᵃᵇ]|.*[=:]|(\S+\s+){5}")
+_MARKED = re.compile(r"[*†‡§#`¹²³ᵃᵇ]|.*[=:]")
+_CITATION = re.compile(r"\b(19|20)\d\d[a-z]?\)?$")
 
 
 def filled(grid: list[list[str]]) -> list[Row]:
@@ -115,7 +116,8 @@ def _without_footnotes(body: list[Row], record: Record) -> list[Row]:
         words = sum(not _cells.lacks_number(cell) for cell in cells)
         apart = number > body[position - 1][0] + 1
         short = words == 1 or len(cells) != len(body[0][1])
-        if _NOTE.match(text) or (short and (apart or _MARKED.match(text))):
+        sentence = len(text.split()) > (2 if apart else 5) and not _CITATION.search(text)
+        if _NOTE.match(text) or (short and (sentence or _MARKED.match(text))):
             end = position
     if end < len(body):
         record.note(f"Skipped {_where(body[end:])}, below the table: {_show(body[end])}.")

@@ -184,9 +184,12 @@ def _effects(table: Table, asked: Request, options: dict[str, Any], prefer_raw: 
         if measure not in FORMULAS:
             raise InputError(f"Raw summaries need a {option('measure')}: {listing(FORMULAS, 25)}.")
     can_compute = measure in FORMULAS and not about_estimates
-    if not (raw or (prefer_raw and can_compute and measure in _summaries.computable(table))):
+    computable = can_compute and _summaries.is_computable(table, str(measure))
+    if not (raw or (prefer_raw and computable)):
         effect = asked.columns.get("effect") or _roles.find_effect(table, measure)
-        if effect is not None:
+        named = _names.effect_named(effect or "")
+        other_measure = named is not None and named.measure not in (None, measure)
+        if effect is not None and not (computable and other_measure):
             given = {role: column for role, column in asked.columns.items() if role != "effect"}
             spreads = _roles.find_spreads(table, effect, given)
             packed = _roles.holds_intervals(table, effect, with_estimate=True)
@@ -194,11 +197,11 @@ def _effects(table: Table, asked: Request, options: dict[str, Any], prefer_raw: 
                 if add not in (None, _summaries.ADD):
                     _refuse_unused(["add"], "effects that are computed already")
                 return from_estimates(table, effect, spreads, asked)
-        if not can_compute or (effect and not _summaries.find(table, str(measure), {})):
+        surely_effect = named is not None and named.rank < 2
+        if not can_compute or (surely_effect and not _summaries.find(table, str(measure), {})):
             raise _nothing_found(table, effect, measure)
-    return _summaries.from_summaries(
-        table, str(measure), _summaries.find(table, str(measure), raw), add
-    )
+    found = _summaries.find(table, str(measure), raw)
+    return _summaries.from_summaries(table, str(measure), found, add)
 
 
 def _nothing_found(table: Table, effect: str | None, measure: str | None) -> InputError:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 from bayesmeta._errors import InputError, listing
 from bayesmeta.data import _cells, _names
@@ -30,18 +31,12 @@ def find_spreads(table: Table, effect: str, given: Mapping[str, str]) -> dict[st
     free = [c for c in table.columns if c != effect and c not in given.values()]
     free = [c for c in free if _may_belong(table, c, effect)]
     nearby = [c for c in free if c in own] if _rivals(table, effect) else free
-    stem, found = _names.key(effect), dict(given)
+    stem = _names.key(effect)
+    found = {role: _own_repeat(table, column, own) for role, column in given.items()}
     for role, names in _names.SPREADS.items():
         if role in given or (given and role in ("variance", "se")):
             continue
-        # se_g, or_lb and SE(log OR) say whose they are.
-        tagged = {
-            form
-            for n in names
-            for s in (stem, f"log{stem}", f"ln{stem}")
-            for form in (n + s, s + n)
-        }
-        columns = [c for c in free if _names.key(c) in tagged - _names.EFFECTS.keys()]
+        columns = [c for c in free if _names.key(c) in _tagged(role, stem)]
         columns = columns or [c for c in nearby if _base(table, c) in names]
         if len(columns) > 1 and _names.key(effect) == "yi":
             columns = [c for c in columns if _names.key(c) != "v"]
@@ -57,6 +52,14 @@ def find_spreads(table: Table, effect: str, given: Mapping[str, str]) -> dict[st
         if column := only(both, "interval", f"{option('lower')} and {option('upper')}"):
             found["interval"] = column
     return found
+
+
+@lru_cache(maxsize=256)
+def _tagged(role: str, effect: str) -> frozenset[str]:
+    """Names such as se_g, or_lb and SE(log OR), which say whose they are."""
+    stems = (effect, f"log{effect}", f"ln{effect}")
+    forms = frozenset(f for n in _names.SPREADS[role] for s in stems for f in (n + s, s + n))
+    return forms.difference(_names.EFFECTS) if effect else frozenset()
 
 
 def holds_intervals(table: Table, column: str, *, with_estimate: bool) -> bool:
@@ -92,6 +95,12 @@ def _neighbours(table: Table, effect: str) -> list[str]:
     names, rivals = list(table.columns), _rivals(table, effect)
     after = names[names.index(effect) + 1 :]
     return after[: min((after.index(r) for r in rivals if r in after), default=len(after))]
+
+
+def _own_repeat(table: Table, column: str, own: list[str]) -> str:
+    """Of several columns that the file calls "Std Err", the one that follows this effect."""
+    repeats = [c for c in own if re.fullmatch(rf"{re.escape(column)} \[\d+\]", c)]
+    return repeats[0] if column not in own and len(repeats) == 1 else column
 
 
 def _may_belong(table: Table, column: str, effect: str) -> bool:

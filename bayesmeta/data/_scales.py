@@ -76,10 +76,29 @@ def _impossible(kind: Measure, y: Array) -> bool:
         return bool((np.isnan(kind.forward(y)) & ~np.isnan(y)).any())
 
 
+def doubt_lopsided(table: Table, effect: str, measure: str | None, y: Array, limits: Array) -> None:
+    """On the analysis scale, an estimate should sit near the middle of its interval."""
+    if measure is None and symmetric_once_transformed(describe("OR"), y, limits):
+        table.record.doubt(
+            f"The values in {effect!r} look like unlogged ratios: all are positive, and their "
+            f"intervals are symmetric only after a log. If so, give {option('measure')}, "
+            "such as OR, RR or HR."
+        )
+    elif (far := _offsets(y, limits) > 0.4).any():
+        table.record.doubt(
+            f"The {describe(measure).analysed} is far from the middle of its interval in "
+            f"{table.name_rows(far)}. Check the limits and their scale."
+        )
+
+
+def _offsets(y: Array, limits: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.asarray(np.abs(limits.sum(axis=0) - 2 * y) / (limits[1] - limits[0]))
+
+
 def lopsidedness(y: Array, limits: Array) -> float:
     """The mean distance of estimates from the middle of their intervals, in half-widths."""
-    with np.errstate(all="ignore"):
-        offsets = np.abs(limits.sum(axis=0) - 2 * y) / (limits[1] - limits[0])
+    offsets = _offsets(y, limits)
     offsets = offsets[np.isfinite(offsets)]
     return float(offsets.mean()) if len(offsets) else np.inf
 

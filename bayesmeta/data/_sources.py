@@ -4,19 +4,18 @@ import io
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta import _validate
 from bayesmeta._errors import InputError, suggest
-from bayesmeta._types import Array
-from bayesmeta.data import _cells, _delimited, _layout, _limits, _names, _workbook
+from bayesmeta.data import _cells, _columns, _delimited, _layout, _limits, _names, _workbook
 from bayesmeta.data._phrases import option
 from bayesmeta.data._table import FILE_ROW, Record, Table
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
@@ -70,7 +69,7 @@ def open_table(
         _refuse_options("a text file", sheet=sheet)
         grid, separator = _delimited.split(data, encoding, record)
     cells, rows = _layout.extract(grid, separator, record)
-    columns = _typed(cells, label, separator, decimal)
+    columns = _columns.typed(cells, label, separator, decimal, record)
     return Table(columns, np.array(rows), True, record, path, decimal)
 
 
@@ -136,50 +135,3 @@ def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
     meaningful = index.name is not None or index.dtype.kind not in "iu"
     rows = np.arange(1, len(frame) + 1)
     return Table(columns, rows, False, decimal=decimal, index=index if meaningful else None)
-
-
-def _typed(
-    cells: dict[str, list[str]], label: str | None, separator: str | None, decimal: str | None
-) -> dict[str, Array]:
-    """Numbers where a whole column is numbers, and text elsewhere."""
-    labels = {name for name in cells if _names.key(name) in _names.LABELS}
-    if isinstance(label, str):
-        labels.add(_names.resolve(label, cells))
-    sample = (cell for name in cells if name not in labels for cell in cells[name][:300])
-    marks = _cells.decimal_marks(sample)
-    if separator == "," and "," not in marks:
-        decimal = decimal or "."
-    usual = marks.pop() if len(marks) == 1 else None
-    columns = {}
-    for name, column in cells.items():
-        if name in labels:
-            columns[name] = np.array(column, dtype=object)
-        elif separator is None and "," not in "".join(column):
-            # A workbook's own numbers arrive with a point, whatever its text cells use.
-            columns[name] = _column(name, column, ".", None)
-        else:
-            columns[name] = _column(name, column, decimal, usual)
-    return columns
-
-
-def _column(name: str, cells: list[str], decimal: str | None, usual: str | None) -> Array:
-    if any(_cells.count_numbers([cell]) or _cells.lacks_number(cell) for cell in cells[:1]):
-        values, unreadable = _cells.numbers(cells, decimal, usual=usual)
-        numeric = not unreadable.any() and not _are_codes(name, cells, values)
-        if numeric and (np.isfinite(values).any() or set(cells) <= _cells.MISSING):
-            whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
-            return values.astype(np.int64) if whole else values
-    return np.array([None if cell in _cells.MISSING else cell for cell in cells], dtype=object)
-
-
-def _are_codes(name: str, cells: list[str], values: Array) -> bool:
-    """Whether numbers would lose what tells the cells apart, as with 007, or 1.1 and 1.10."""
-    if _names.key(name) in _names.NUMERIC:
-        return False
-    present = ~np.isnan(values)
-    texts = {cell for cell, there in zip(cells, present.tolist(), strict=True) if there}
-    if any(text.isdigit() and text[0] == "0" != text for text in texts):
-        return True
-    pattern = re.compile(r"[1-9]\d*\.[1-9]\d*|\d{16,}")
-    codes = [text for text in texts if pattern.fullmatch(text)]
-    return len(codes) == len(texts) > len(np.unique(values[present]))

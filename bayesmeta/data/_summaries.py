@@ -45,15 +45,16 @@ def lacking(measure: str, found: Mapping[str, str]) -> list[str]:
     return [name for name in absent if name not in _CELLS or _CELLS[name][1] not in found]
 
 
+def is_computable(table: Table, measure: str) -> bool:
+    try:
+        return not lacking(measure, find(table, measure, {}))
+    except InputError:  # Two columns claim the same summary.
+        return False
+
+
 def computable(table: Table) -> list[str]:
     """The measures for which the table has every summary."""
-    measures = []
-    for measure in FORMULAS:
-        try:
-            measures += [] if lacking(measure, find(table, measure, {})) else [measure]
-        except InputError:
-            continue
-    return measures
+    return [measure for measure in FORMULAS if is_computable(table, measure)]
 
 
 def from_summaries(
@@ -81,7 +82,7 @@ def from_summaries(
     undefined = ~(np.isfinite(y) & np.isfinite(v) & (v > 0))
     missing[f"its {describe(measure).analysed} or variance is undefined"] = undefined
     table.roles |= found
-    table.record.note(f"Computed the {describe(measure).analysed} from the raw summaries.")
+    table.record.note(f"Computed each study's {describe(measure).analysed} from its raw summaries.")
     return Effects(np.where(undefined, np.nan, y), np.where(undefined, np.nan, v), measure, missing)
 
 

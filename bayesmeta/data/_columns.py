@@ -1,0 +1,82 @@
+"""Giving a file's columns their types: numbers where a whole column is, and text elsewhere."""
+
+import re
+
+import numpy as np
+
+from bayesmeta._types import Array
+from bayesmeta.data import _cells, _names
+from bayesmeta.data._phrases import option
+from bayesmeta.data._table import Record
+
+_CODE = re.compile(r"[1-9]\d*\.[1-9]\d*|\d{16,}")
+
+
+def typed(
+    cells: dict[str, list[str]],
+    label: str | None,
+    separator: str | None,
+    decimal: str | None,
+    record: Record,
+) -> dict[str, Array]:
+    """Labels stay exactly as typed. Workbooks have no separator."""
+    labels = {name for name in cells if _names.key(name) in _names.LABELS}
+    if isinstance(label, str):
+        labels.add(_names.resolve(label, cells))
+    sample = (cell for name in cells if name not in labels for cell in cells[name][:300])
+    marks = _cells.decimal_marks(sample)
+    usual = next(iter(marks)) if len(marks) == 1 else None
+    columns = {}
+    for name, column in cells.items():
+        if name in labels:
+            columns[name] = np.array(column, dtype=object)
+            continue
+        text, mark = "".join(column), decimal
+        if separator is None and "," not in text:
+            mark = "."  # A workbook's own numbers arrive with a point, whatever its text cells use.
+        elif separator == "," and "," not in marks and "." not in text:
+            mark = decimal or "."  # Whole numbers, perhaps with commas between the thousands.
+        columns[name] = _column(name, column, mark, usual)
+        if decimal is None and ("," in text or (usual == "," and mark is None)):
+            _report_thousands(name, column, columns[name], record)
+    return columns
+
+
+def _column(name: str, cells: list[str], decimal: str | None, usual: str | None) -> Array:
+    if _cells.count_numbers(cells[:1]) or _cells.lacks_number(cells[0]):
+        values, unreadable = _cells.numbers(cells, decimal, usual=usual)
+        numeric = not unreadable.any() and not _are_codes(name, cells, values)
+        if numeric and (np.isfinite(values).any() or set(cells) <= _cells.MISSING):
+            whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+            return values.astype(np.int64) if whole else values
+    return np.array([None if cell in _cells.MISSING else cell for cell in cells], dtype=object)
+
+
+def _are_codes(name: str, cells: list[str], values: Array) -> bool:
+    """Whether numbers would lose what tells the cells apart, as with 007, or 1.1 and 1.10."""
+    if _names.key(name) in _names.NUMERIC:
+        return False
+    present = ~np.isnan(values)
+    texts = {cell for cell, there in zip(cells, present.tolist(), strict=True) if there}
+    if any(text.isdigit() and text[0] == "0" != text for text in texts):
+        return True
+    return all(map(_CODE.fullmatch, texts)) and len(texts) > len(np.unique(values[present]))
+
+
+def _report_thousands(name: str, cells: list[str], values: Array, record: Record) -> None:
+    """Say how a cell such as 1.234 was read, unless it plainly follows the file's decimal mark."""
+    row = next((i for i, cell in enumerate(cells) if _cells.is_ambiguous(cell)), None)
+    if row is None:
+        return
+    remedy = f"If that is wrong, give the decimal mark with {option('decimal')}."
+    if values.dtype != object and abs(values[row]) >= 1000:
+        record.note(
+            f"In column {name!r}, {cells[row]} was read as {values[row]:.0f}. {remedy}",
+            loud=_names.effect_named(name) is not None or _names.is_spread(name),
+        )
+    elif values.dtype == object and "." in cells[row] and not _cells.numbers(cells)[1].any():
+        record.note(
+            f"In column {name!r}, the point in {cells[row]} was read as a decimal point, although "
+            f"the file has decimal commas. {remedy}",
+            loud=True,
+        )

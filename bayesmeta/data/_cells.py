@@ -38,6 +38,12 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split())
 
 
+def tidy_all(cells: list[str]) -> list[str]:
+    text = "".join(cells)
+    clean = text.isascii() and text.isprintable() and " " not in text
+    return cells if clean else list(map(tidy, cells))
+
+
 def _plain(cell: str) -> str:
     if not cell.isascii():
         # Only full-width forms are folded: folding a footnote mark would turn 0.5² into 0.52.
@@ -74,6 +80,15 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def is_ambiguous(cell: str) -> bool:
     return _EITHER.fullmatch(_plain(cell)) is not None
+
+
+def pinned(number: float) -> str:
+    """A stored number as text that cannot be taken for a thousand: 1.234 becomes 1.234e0."""
+    return f"{number}e0" if _EITHER.fullmatch(str(number)) else str(number)
+
+
+def unpinned(cell: str) -> str:
+    return cell[:-2] if cell.endswith("e0") and _EITHER.fullmatch(cell[:-2]) else cell
 
 
 def numbers(

@@ -1,6 +1,7 @@
 """Giving a file's columns their types: numbers where a whole column is, and text elsewhere."""
 
 import re
+from itertools import compress
 
 import numpy as np
 
@@ -28,17 +29,15 @@ def typed(
     usual = next(iter(marks)) if len(marks) == 1 else None
     columns = {}
     for name, column in cells.items():
-        if name in labels:
-            columns[name] = np.array(column, dtype=object)
-            continue
         text, mark = "".join(column), decimal
-        if separator is None and "," not in text:
-            mark = "."  # A workbook's own numbers arrive with a point, whatever its text cells use.
-        elif separator == "," and "," not in marks and "." not in text:
+        if "," not in marks and "." not in text and (separator == "," or _names.is_count(name)):
             mark = decimal or "."  # Whole numbers, perhaps with commas between the thousands.
-        columns[name] = _column(name, column, mark, usual)
-        if decimal is None and ("," in text or (usual == "," and mark is None)):
-            _report_thousands(name, column, columns[name], record)
+        values = np.array(column, object) if name in labels else _column(name, column, mark, usual)
+        if name not in labels and decimal is None and ("," in text or usual == ","):
+            _report_thousands(name, column, values, record)
+        if separator is None and values.dtype == object:
+            values = np.array([cell and _cells.unpinned(cell) for cell in values], object)
+        columns[name] = values
     return columns
 
 
@@ -57,7 +56,7 @@ def _are_codes(name: str, cells: list[str], values: Array) -> bool:
     if _names.key(name) in _names.NUMERIC:
         return False
     present = ~np.isnan(values)
-    texts = {cell for cell, there in zip(cells, present.tolist(), strict=True) if there}
+    texts = set(compress(cells, present.tolist()))
     if any(text.isdigit() and text[0] == "0" != text for text in texts):
         return True
     return all(map(_CODE.fullmatch, texts)) and len(texts) > len(np.unique(values[present]))

@@ -65,11 +65,14 @@ def extract(
             f"There are no studies below the header in row {rows[position][0]} of the file. "
             "Give one row a study."
         )
-    _limits.require_shape(len(body), max(len(header), max(len(row) for _, row in body)))
     if separator is not None:
         header = _require_aligned(header, body, separator, record)
-    transposed = zip_longest(header, *(row for _, row in body), fillvalue="")
-    columns = [(name, list(map(_cells.tidy, cells))) for name, *cells in transposed]
+    width = max(len(header), max(len(row) for _, row in body))
+    _limits.require_shape(len(body), width)
+    columns = [
+        (name, _cells.tidy_all([row[j] if j < len(row) else "" for _, row in body]))
+        for j, name in enumerate(header + [""] * (width - len(header)))
+    ]
     columns = [(name, cells) for name, cells in columns if name or any(cells)]
     names = _names.distinct([name or f"Unnamed: {i}" for i, (name, _) in enumerate(columns)])
     return dict(zip(names, (cells for _, cells in columns), strict=True)), [n for n, _ in body]

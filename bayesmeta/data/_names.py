@@ -144,6 +144,11 @@ def is_spread(name: str) -> bool:
     return any(key(name) in names for names in SPREADS.values())
 
 
+def is_count(name: str) -> bool:
+    counts = ("ai", "bi", "ci", "di", "xi", "ni", "n1i", "n2i")
+    return any(key(name) in (count, *SUMMARIES[count]) for count in counts)
+
+
 def count_known(cells: Iterable[str]) -> int:
     """How many of the cells are usual column names."""
     short = (cell for cell in cells if 0 < len(cell) < 60)

@@ -10,6 +10,7 @@ from bayesmeta.data import _names, _roles
 from bayesmeta.data._arithmetic import FORMULAS
 from bayesmeta.data._estimates import Effects
 from bayesmeta.data._measures import describe
+from bayesmeta.data._phrases import option
 from bayesmeta.data._table import Table
 
 ADD = 0.5
@@ -119,7 +120,9 @@ def _require_possible(
     for events, size in _TOTALS.items():
         if events in values and size in found:
             above = values[events] > values[size]
-            table.refuse(above, found[events], f"is above the total in {found[size]!r}")
+            grouped = (values[size][above] % 1 > 0).any()
+            remedy = f"If points group the thousands, give {option('decimal', ',')}." * int(grouped)
+            table.refuse(above, found[events], f"is above the total in {found[size]!r}", remedy)
 
 
 def _correct_zeros(table: Table, values: dict[str, Array], add: float) -> None:

@@ -69,11 +69,17 @@ def _holds_table(page: Any) -> bool:
     return any(_cells.count_numbers(cells) >= needed for _, cells in rows[header + 1 :])
 
 
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return _cells.pinned(value)
+    return "" if value is None else str(value)
+
+
 def _rows(page: Any, stop: int | None = None) -> list[list[str]]:
     page.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
     rows, cells = [], 0
     for values in islice(page.iter_rows(values_only=True), stop):
-        row = ["" if value is None else str(value) for value in values]
+        row = list(map(_text, values))
         while row and not row[-1]:
             row.pop()
         rows.append(row)

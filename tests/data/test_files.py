@@ -100,6 +100,14 @@ def test_the_file_settles_thousands(save, text, sizes):
     assert list(bm.read_studies(save(text)).frame["size"]) == sizes
 
 
+def test_thousands_in_counts(save):
+    assert bm.read_studies(save("events;n\n500;2,000\n"), measure="PR").y == 0.25
+    path = save("events;n\n500;2.000\n300;1.234\n")
+    with pytest.raises(bm.InputError, match="group the thousands"):
+        bm.read_studies(path, measure="PR")
+    assert bm.read_studies(path, measure="PR", decimal=",").y[0] == 0.25
+
+
 def test_an_unsettled_mark_is_asked_for(save):
     path = save("yi;vi\n1,234;2\n2,500;3\n")
     with pytest.raises(bm.InputError, match=r"'1,234'.*--decimal"):
@@ -192,9 +200,11 @@ def test_workbooks(workbook):
     assert_clean(bm.read_studies(workbook(data=as_text)))
 
 
-def test_a_workbook_number_is_never_a_thousand(workbook):
-    path = workbook(data=[["yi", "vi"], [1.234, "0,5"], [2, "0,25"]])
-    assert list(bm.read_studies(path).y) == [1.234, 2]
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_workbook_number_is_never_a_thousand(workbook, decimal):
+    rows = [["study", "yi", "vi"], [1.234, 1.234, "0,5"], ["B", 2, "0,25"], ["C", "0,5", 1]]
+    studies = bm.read_studies(workbook(data=rows), decimal=decimal)
+    assert (studies.labels[0], list(studies.y)) == ("1.234", [1.234, 2, 0.5])
 
 
 def test_a_number_that_excel_made_a_date(workbook):

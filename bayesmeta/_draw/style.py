@@ -1,19 +1,29 @@
 """The look that all figures share, applied to each axes and never to matplotlib's settings."""
 
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from bayesmeta._draw import text
+from bayesmeta._errors import InputError
 from bayesmeta._types import Array
 from bayesmeta.data._measures import Measure, describe
 
 #: The colour-blind-safe palette of Okabe and Ito, without its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED = COLOURS[:2]
 INK, GREY, FAINT = "#222222", "#777777", "#DDDDDD"
+WIDTH = 6.4
+UNCONVERGED = "NOT CONVERGED"
 _DASHES = ("-", "--", ":", "-.")
+_DETACHED = ContextVar("detached", default=False)
 
 
 def colour(index: int) -> str:
@@ -25,19 +35,110 @@ def dash(index: int) -> str:
     return _DASHES[index // len(COLOURS) % len(_DASHES)]
 
 
-def literal(text: object) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+@contextmanager
+def detached() -> Iterator[None]:
+    """Make new figures without pyplot, so that they need no screen and are never shown."""
+    token = _DETACHED.set(True)
+    try:
+        yield
+    finally:
+        _DETACHED.reset(token)
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+def figure(size: tuple[float, float]) -> Figure:
+    options: dict[str, Any] = {"figsize": size, "layout": "constrained", "facecolor": "white"}
+    if _DETACHED.get():
+        return Figure(**options)
+    from matplotlib import pyplot
+
+    return pyplot.figure(**options)
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (WIDTH, 4.0)) -> Axes:
     """The given axes, or those of a new figure, in the house style."""
     if ax is None:
-        _, ax = plt.subplots(figsize=size, layout="constrained")
+        ax = figure(size).add_subplot(facecolor="white")
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)
     ax.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set(color=INK, fontsize=10)
     return ax
+
+
+def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Array:
+    """A new figure's axes, shape (rows, columns)."""
+    grid: Array = figure(size).subplots(rows, columns, squeeze=False, **options)
+    for ax in grid.flat:
+        axes(ax).set_facecolor("white")
+    return grid
+
+
+def extent(ax: Axes) -> tuple[float, float]:
+    """The width and height of the axes, in points."""
+    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
+
+
+def key(colour: str, marker: str = "", line: str = "-", **options: Any) -> Line2D:
+    """A symbol for a legend."""
+    return Line2D([], [], color=colour, marker=marker, linestyle=line, **options)
+
+
+def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> None:
+    """A legend above the axes, where it hides nothing, in as many columns as fit."""
+    if not entries:
+        return
+    widths = np.array([text.width(name, 9) + 36 for name in entries])
+    for rows in range(1, len(widths) + 1):
+        columns = np.array_split(widths, -(-len(widths) // rows))
+        if sum(column.max() for column in columns) <= extent(ax)[0] + 25:
+            break
+    box = ax.legend(
+        list(entries.values()),
+        [text.literal(name) for name in entries],
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=len(columns),
+        frameon=False,
+        fontsize=9,
+        labelcolor=INK,
+        title=title,
+        title_fontsize=9,
+        alignment="left",
+        borderpad=0,
+        handlelength=1.7,
+        handletextpad=0.6,
+        columnspacing=1.5,
+    )
+    text.add_fonts(box)
+
+
+def mark_unconverged(ax: Axes) -> None:
+    box = {"facecolor": "white", "edgecolor": RED, "linewidth": 0.8, "pad": 3}
+    options: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": 9, "weight": "bold"}
+    ax.text(0.98, 0.97, UNCONVERGED, transform=ax.transAxes, color=RED, bbox=box, **options)
+
+
+def padded(*values: Any, share: float = 0.04) -> tuple[float, float]:
+    """Limits that hold every finite value, with a margin."""
+    joined = np.concatenate([np.ravel(part) for part in values]).astype(float)
+    lower, upper = joined[np.isfinite(joined)].min(), joined[np.isfinite(joined)].max()
+    margin = share * (upper - lower) or 0.1 * abs(upper) or 1.0
+    return float(lower - margin), float(upper + margin)
+
+
+def opacity(count: int) -> float:
+    """How solid each of so many overlapping marks should be."""
+    return float(np.clip(8 / np.sqrt(count), 0.2, 0.85))
+
+
+def rug(ax: Axes, y: Array, v: Array, base: float, height: float) -> dict[str, Line2D]:
+    """Tick the observed effects, taller when more precise, and return the legend's entry."""
+    heights = height * (0.2 + 0.8 * v.min() / v)
+    ax.vlines(y, base, base + heights, color=INK, linewidth=0.8, alpha=opacity(len(y)), gid="rug")
+    return {"Studies (taller: more precise)": key(INK, "|", "", markersize=8)}
 
 
 def effect_axis(ax: Axes, measure: str | None, which: Literal["x", "y"] = "x") -> None:

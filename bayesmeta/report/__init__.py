@@ -1,0 +1,1 @@
+"""The folder that an analysis writes: tables, figures and an HTML report."""

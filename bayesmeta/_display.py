@@ -3,10 +3,11 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
+from typing import TypeAlias
 
 import pandas as pd
 
-Part = str | pd.DataFrame
+Part: TypeAlias = str | pd.DataFrame
 
 
 class Printable(ABC):

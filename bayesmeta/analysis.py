@@ -89,7 +89,8 @@ def analyze(
         _usable_folder(out)
     audit = check(studies)
     for suspicion in audit.suspicions:
-        warn(suspicion)
+        if suspicion not in audit.studies._doubts:  # those were given when the studies were read
+            warn(suspicion)
     studies = audit.studies._complete(
         [*formula_columns(moderators), *([cluster] if cluster else [])]
     )

@@ -4,7 +4,11 @@ import json
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pytest
+
+import bayesmeta as bm
 
 REFERENCE = Path(__file__).parent / "reference"
 
@@ -18,3 +22,48 @@ def table(name):
     """A reference data set, bundled or not, as a plain DataFrame."""
     path = REFERENCE / "data" / f"{name}.csv"
     return pd.read_csv(path if path.exists() else files("bayesmeta") / f"data/files/{name}.csv")
+
+
+def studies(name):
+    """A reference data set as Studies, with no measure."""
+    return bm.read_studies(table(name), effect="yi", variance="vi")
+
+
+def made(y, v, **columns):
+    """Studies from plain numbers."""
+    return bm.read_studies(pd.DataFrame({"yi": y, "vi": v, **columns}))
+
+
+def posterior(fit, name):
+    """A variable's draws, shape (chain, draw, ...)."""
+    return fit.idata.posterior[name].to_numpy()
+
+
+def mcse(draws):
+    """ArviZ's Monte Carlo standard error of the mean of (chain, draw) values."""
+    import arviz
+
+    spread = np.std(draws)
+    return (
+        spread * float(np.squeeze(arviz.mcse((draws - np.mean(draws)) / spread))) if spread else 0
+    )
+
+
+def assert_mean(draws, expected, error=0.0):
+    """The draws' mean is within 4.5 standard errors, counting the expected value's own."""
+    draws = np.asarray(draws, dtype=float)
+    if draws.ndim == 3:
+        errors = np.broadcast_to(error, draws.shape[2])
+        for column, value, own in zip(np.moveaxis(draws, 2, 0), expected, errors, strict=True):
+            assert_mean(column, value, own)
+        return
+    assert draws.mean() == pytest.approx(expected, abs=4.5 * np.hypot(mcse(draws), error))
+
+
+def assert_same_mean(first, second):
+    assert_mean(first, np.mean(second), mcse(np.asarray(second, dtype=float)))
+
+
+def same_cluster(data, column="cluster"):
+    codes = data.frame[column].to_numpy()
+    return (codes[:, None] == codes).astype(float)

@@ -157,6 +157,7 @@ def _settled(table: pd.DataFrame, null: float | None) -> str:
         return ""
     side = ((table["lower"] > null).astype(int) - (table["upper"] < null)).to_numpy()
     if side[-1] == 0:
-        return "With all studies its interval includes no effect. "
+        return "With all studies its interval still covers no effect. "
     first = np.flatnonzero(np.r_[True, side[:-1] != side[-1]])[-1]
-    return f"Its interval excludes no effect from {table.index[first]} (k = {table['k'].iloc[first]}) on. "
+    name, k = table.index[first], table["k"].iloc[first]
+    return f"From {name} (k = {k}) on, its interval stays clear of no effect. "

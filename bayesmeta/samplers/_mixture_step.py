@@ -1,18 +1,15 @@
-"""Metropolis moves for the truncated mixture's PyMC declaration. Importing this loads PyMC.
+"""Metropolis moves for the truncated mixture's PyMC declaration. Importing this loads PyMC."""
 
-Every move is judged by the model's own log density, so it stays valid in an extended model.
-"""
-
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep
 
 from bayesmeta._errors import InputError
 from bayesmeta._types import Array, Draws
 from bayesmeta.samplers._cells import Truncated, choose
-from bayesmeta.samplers._pymc import PyMCSampler
+from bayesmeta.samplers._pymc import PyMCSampler, hushed
+from bayesmeta.samplers._steps import JumpStep, State, compiled, value_name
 
 _PARAMETERS = (
     *("intercept", "slope", "component_z", "tau_between", "phi", "tau_within"),
@@ -21,62 +18,40 @@ _PARAMETERS = (
 _Z = "component_z"
 
 
-class _State(NamedTuple):
-    point: Draws  # on the sampler's unbounded scales
-    logp: float
-
-
-class MixtureStep(BlockedStep):
+class MixtureStep(JumpStep):
     """Moves the component means, with their scale and the intercept."""
 
     name = "mixture"
-    default_blocked = True
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
 
     @classmethod
     def for_model(cls, data: Truncated, model: Any = None) -> "MixtureStep":
         model = model or pm.Model.get_context(error_if_none=False)
         if model is None or _Z not in model:
             raise InputError("Call step() inside `with mixture.to_pymc():`, or pass that model.")
-        names = [_value_name(model, key) for key in (_Z, "tau_between", "intercept")]
+        names = [value_name(model, key) for key in (_Z, "tau_between", "intercept")]
         return cls([v for v in model.value_vars if v.name in names], data=data, model=model)
 
     def __init__(self, vars: list[Any], *, data: Truncated, model: Any, **_: Any) -> None:
-        self.vars, self.rng, self._data = vars, np.random.default_rng(), data
-        self._inputs = [variable.name for variable in model.value_vars]
-        self._names = [name for name in _PARAMETERS if name in model]
-        self._values = {name: _value_name(model, name) for name in self._names}
-        options = {"inputs": model.value_vars, "on_unused_input": "ignore", "point_fn": False}
-        natural = model.replace_rvs_by_values([model[name] for name in self._names])
-        self._logp = model.compile_fn(model.logp(), **options)
-        self._natural = model.compile_fn(natural, **options)
-        self._logp.trust_input = self._natural.trust_input = True
+        super().__init__(vars, model=model)
+        self._data = data
+        self._values = {name: value_name(model, name) for name in _PARAMETERS if name in model}
+        natural = model.replace_rvs_by_values([model[name] for name in self._values])
+        self._natural = compiled(model, natural)
 
-    def step(self, point: Draws) -> tuple[Draws, list[Any]]:
-        with np.errstate(all="ignore"):
-            state = self._state({name: np.asarray(value) for name, value in point.items()})
-            for _ in range(2):
-                state = self._refresh(state, "tau_between")
-                state = self._refresh(state, "intercept")
-                for _ in range(6):
-                    state = self._exchange(state)
-            if "slope" in self._values:
-                state = self._refresh(state, "slope")
-            state = self._mirror(self._roll(state))
-        return state.point, [{}]
-
-    def _state(self, point: Draws) -> _State:
-        return _State(point, float(self._logp(*(point[name] for name in self._inputs))))
+    def _moves(self, state: State) -> State:
+        for _ in range(2):
+            state = self._refresh(self._refresh(state, "tau_between"), "intercept")
+            for _ in range(6):
+                state = self._exchange(state)
+        if "slope" in self._values:
+            state = super()._moves(self._refresh(state, "slope"))
+        return self._mirror(self._roll(state))
 
     def _parameters(self, point: Draws) -> Draws:
         values = self._natural(*(point[name] for name in self._inputs))
-        return dict(zip(self._names, values, strict=True))
+        return dict(zip(self._values, values, strict=True))
 
-    def _judge(self, old: _State, point: Draws, correction: float = 0.0) -> _State:
-        new = self._state(point)
-        return new if -self.rng.standard_exponential() < new.logp - old.logp + correction else old
-
-    def _exchange(self, state: _State) -> _State:
+    def _exchange(self, state: State) -> State:
         """Swap two components' means, or redraw one from its prior. Central ones come up most."""
         z = state.point[_Z].copy()
         spread = len(z) / 2 * 0.05 ** self.rng.random()
@@ -89,19 +64,19 @@ class MixtureStep(BlockedStep):
         z[i] = self.rng.standard_normal()
         return self._judge(state, state.point | {_Z: z}, (z[i] ** 2 - state.point[_Z][i] ** 2) / 2)
 
-    def _roll(self, state: _State) -> _State:
+    def _roll(self, state: State) -> State:
         """Carry the offset across an end of its range, where it meets the other end."""
         offset, shift = self._values["offset"], self.rng.choice([-1, 1])
         moved = {_Z: np.roll(state.point[_Z], shift), offset: np.asarray(-state.point[offset])}
         return self._judge(state, state.point | moved)
 
-    def _mirror(self, state: _State) -> _State:
+    def _mirror(self, state: State) -> State:
         """Reverse the order of the components, which leaves the likelihood as it is."""
         names = [self._values[name] for name in ("offset", "weight_slope") if name in self._values]
         moved = {name: np.asarray(-state.point[name]) for name in names}
         return self._judge(state, state.point | moved | {_Z: state.point[_Z][::-1].copy()})
 
-    def _refresh(self, state: _State, key: str) -> _State:
+    def _refresh(self, state: State, key: str) -> State:
         """Perturb one parameter, and redraw all means given labels drawn for this move alone."""
         name, before = self._values[key], self._parameters(state.point)
         membership = self._data.membership(before)
@@ -130,18 +105,15 @@ def _log_kernel(x: Array, mean: Array, sd: Array) -> float:
     return float(-np.log(sd).sum() - 0.5 * (((x - mean) / sd) ** 2).sum())
 
 
-def _value_name(model: Any, key: str) -> str:
-    """The name of the unbounded variable behind a parameter."""
-    names = (key, f"{key}2", f"log_{key}", f"log_{key}2")
-    return str(next(model.rvs_to_values[rv].name for rv in model.free_RVs if rv.name in names))
-
-
 class TruncatedSampler(PyMCSampler):
     """The mixture's step and NUTS together, with each study's cell drawn afterwards."""
 
+    _tune = 500  # NUTS has only a few variables here
+
     def __init__(self, model: Any, data: Truncated, **common: Any) -> None:
         super().__init__(model, (*_PARAMETERS[2:], "mu", "tau", "end_mass"), **common)
-        self._data, self._step = data, MixtureStep.for_model(data, model)
+        with hushed():
+            self._data, self._step = data, MixtureStep.for_model(data, model)
         # Chains that start apart reveal a posterior whose modes they cannot cross.
         self._start = {name: "prior" for name in (_Z, "offset", "weight_slope") if name in model}
 

@@ -13,12 +13,13 @@ import pymc as pm
 
 from bayesmeta._progress import Progress
 from bayesmeta._types import Draws
-
-_TUNE = 1000
+from bayesmeta.samplers._steps import JumpStep
 
 
 class PyMCSampler:
     """NUTS on a declaration. ``names`` are the variables wanted besides the coefficients."""
+
+    _tune = 1000
 
     def __init__(
         self,
@@ -32,20 +33,23 @@ class PyMCSampler:
         self._model, self._chains, self._progress = model, chains, progress
         self._names = [n for n in ("intercept", "slope", "p_included", *names) if n in model]
         self._rng = np.random.default_rng(seed)
-        self._start: Any = None
+        self._start: Any = {"slope": "prior"} if "p_included" in model else None
 
     def _options(self) -> dict[str, Any]:
-        return {"target_accept": 0.9}
+        if "p_included" not in self._model:
+            return {"target_accept": 0.9}
+        slope = self._model.rvs_to_values[self._model["slope"]]
+        return {"step": [JumpStep([slope], model=self._model), pm.NUTS(target_accept=0.9)]}
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
         """Tune and sample, from where the chains last stood."""
-        self._progress.expect(self._chains * (_TUNE + draws * thin))
+        self._progress.expect(self._chains * (self._tune + draws * thin))
         # Other platforms start processes by importing the user's script again.
         forks = sys.platform == "linux" and not multiprocessing.current_process().daemon
         with self._model, hushed():
             idata = pm.sample(
                 draws * thin,
-                tune=_TUNE,
+                tune=self._tune,
                 chains=self._chains,
                 cores=None if forks else 1,
                 mp_ctx="fork" if forks else None,

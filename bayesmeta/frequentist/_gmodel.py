@@ -45,8 +45,9 @@ def gmodel(
     df : int, default 5
         The spline's degrees of freedom. More allow more detail, and need more studies.
     c0 : float or "auto"
-        The penalty. ``"auto"`` tries 0.00625, 0.0125, ..., 3.2 by ten-fold cross-validation, and
-        takes the largest whose held-out log likelihood is within 1 of the best.
+        The penalty. ``"auto"`` tries 0.00625, 0.0125, ..., 3.2, up to half the value that would
+        make g flat. It takes the largest whose log likelihood in ten-fold cross-validation is
+        within 1 of the best.
     bias_correct : bool, default True
         Subtract the bias that the penalty causes, set negative probabilities to zero and
         rescale. Without this g is wider: τ² is too large on average, but prediction intervals
@@ -188,7 +189,7 @@ def _findings(
             InputWarning,
         )
         return
-    if (negative := -signed[signed < 0].sum()) > 0.02:
+    if (negative := -signed[signed < 0].sum()) > 0.05:
         yield (
             f"The bias correction gave negative probabilities that sum to {negative:.2f}; they "
             "were set to zero. Compare with bias_correct=False, or use a smaller c0.",

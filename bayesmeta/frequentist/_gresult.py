@@ -131,7 +131,8 @@ class GModelResult(Printable):
     ) -> pd.DataFrame:
         """Percentile intervals for ``mu`` and ``tau2``, from resampling the studies.
 
-        The grid and c0 stay as they are. With about ten studies the intervals are too short.
+        The grid and c0 stay as they are. The interval for ``mu`` is too short with about ten
+        studies, and that for ``tau2`` with thirty or fewer.
 
         Parameters
         ----------
@@ -188,12 +189,13 @@ class GModelResult(Printable):
         ]
         if self.bias_g is not None:
             lines.append(f"Modes of g: {', '.join(map(figure, self.predictive().modes))}")
-        return [f"{title}\n{self.studies._heading()}", "\n".join(lines), _CAVEAT, *self.notes]
+        caveat = f"The CI is centred on the weighted mean, {figure(sum(self.ci) / 2)}. {_CAVEAT}"
+        return [f"{title}\n{self.studies._heading()}", "\n".join(lines), caveat, *self.notes]
 
 
 def _check_resamples(flat: Array, converged: Array, level: float) -> None:
-    """Warn when enough resamples went wrong to fill a fifth of one tail."""
-    limit = (1 - level) / 10
+    """Warn when enough resamples went wrong to fill half of one tail."""
+    limit = (1 - level) / 4
     if flat.mean() > limit:
         warn(
             f"g is flat in {flat.mean():.1%} of the resamples, so the intervals reflect the grid "

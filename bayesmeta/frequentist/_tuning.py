@@ -59,14 +59,13 @@ def cross_validate(likelihood: Likelihood, starts: Array) -> tuple[float, Array]
     """The largest penalty tied for the best held-out likelihood, and its rough fit.
 
     The studies must be sorted by effect. Dealing them to the folds in turn then gives each fold
-    the whole range, and needs no random numbers. Penalties that leave g flat do not compete.
+    the whole range, and needs no random numbers.
     """
-    fits = best_of(likelihood, starts, PENALTIES, _ROUGH).alpha
-    shaped = fits.any(axis=1)
-    if not shaped.any():
-        return float(PENALTIES[0]), fits[0]
-    penalties, fits = PENALTIES[shaped], fits[shaped]
     k = len(likelihood.p)
+    # The bias correction is linear, and overshoots when the penalty nearly flattens g.
+    mild = likelihood.leave_flat(2 * PENALTIES, np.ones((len(PENALTIES), k)))[1].any(axis=1)
+    penalties = PENALTIES[: max(1, np.count_nonzero(mild))]
+    fits = best_of(likelihood, starts, penalties, _ROUGH).alpha
     folds = min(k, _FOLDS)
     kept = np.arange(k) % folds != np.arange(folds)[:, None]
     trained = maximise(

@@ -44,10 +44,11 @@ def test_a_general_optimiser_finds_nothing_better(simulate, df):
 def test_the_chosen_penalty_is_that_of_plain_cross_validation(simulate):
     data = simulate(12, seed=3)
     y, v = (values[np.argsort(data.y)] for values in (data.y, data.v))
+    flattening = np.linalg.norm(optimize.approx_fprime(np.zeros(5), plain_likelihood, 1e-7, y, v))
     scores = {}
     for c0 in _tuning.PENALTIES:
         start = plain_fit(y, v, c0, np.ones(5)).x
-        if np.linalg.norm(start) > 1e-3:
+        if 2 * c0 < flattening:
             scores[c0] = sum(
                 plain_likelihood(plain_fit(y[~out], v[~out], c0, start).x, y[out], v[out])
                 for out in np.arange(12) % 10 == np.arange(10)[:, None]

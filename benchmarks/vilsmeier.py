@@ -1,0 +1,125 @@
+"""The simulation in section 3 of Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling".
+
+Run ``python -m benchmarks.vilsmeier``. It prints the tables of docs/frequentist-results.md.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import bayesmeta as bm
+from bayesmeta import frequentist
+from bayesmeta._progress import Progress
+from bayesmeta._types import Array
+
+MU = 0.5
+SIZES = (10, 30, 100)
+#: The paper's penalty for each true τ².
+PENALTY = {0.01: 0.05, 0.05: 0.2, 0.1: 0.6}
+GRID = np.linspace(-1, 1.5, 100)
+#: Every fifth replication is also bootstrapped, with this many resamples.
+BOOTSTRAP_EVERY, BOOTSTRAP_DRAWS = 5, 400
+
+Record = dict[str, Any]
+
+
+def simulate(k: int, tau2: float, rng: np.random.Generator) -> tuple[bm.Studies, Array]:
+    """Studies and their true effects. Variances are χ²(1)/4, restricted to (0.009, 0.6)."""
+    shares = rng.uniform(special.chdtrc(1, 4 * 0.6), special.chdtrc(1, 4 * 0.009), k)
+    v, theta = special.chdtri(1, shares) / 4, rng.normal(MU, np.sqrt(tau2), k)
+    return bm.read_studies(pd.DataFrame({"yi": rng.normal(theta, np.sqrt(v)), "vi": v})), theta
+
+
+def judge(result: Any, effects: pd.DataFrame, theta: Array, tau2: float) -> Record:
+    lower, upper = special.ndtr((np.array(result.prediction_interval) - MU) / np.sqrt(tau2))
+    return {
+        "zero": result.tau2 == 0,
+        "error": result.tau2 - tau2,
+        "mean": result.ci[0] <= MU <= result.ci[1],
+        "new": upper - lower,
+        "own": np.mean(
+            (effects["lower"].to_numpy() <= theta) & (theta <= effects["upper"].to_numpy())
+        ),
+    }
+
+
+def replicate(k: int, tau2: float, rng: np.random.Generator, index: int) -> Iterator[Record]:
+    studies, theta = simulate(k, tau2, rng)
+    for method in ("ML", "REML"):
+        pooled = frequentist.pool(studies, method=method)
+        yield {"method": method, **judge(pooled, pooled.study_effects(plug_in=True), theta, tau2)}
+    automatic = frequentist.gmodel(studies)
+    for name, result in {
+        "g, paper": frequentist.gmodel(studies, grid=GRID, c0=PENALTY[tau2]),
+        "g, automatic": automatic,
+        "g, uncorrected": frequentist.gmodel(studies, c0=automatic.c0, bias_correct=False),
+    }.items():
+        record = {"method": name, **judge(result, result.study_effects(), theta, tau2)}
+        if result is automatic and index % BOOTSTRAP_EVERY == 0:
+            table = result.bootstrap(draws=BOOTSTRAP_DRAWS, seed=index, progressbar=False)
+            truth = np.array([MU, tau2])
+            record |= ((table["lower"] <= truth) & (truth <= table["upper"])).to_dict()
+        yield record
+
+
+def share(values: pd.Series) -> str:
+    values = 100 * values.dropna().astype(float)
+    return f"{values.mean():.1f} ({values.sem():.1f})"
+
+
+def accuracy(errors: pd.Series) -> list[str]:
+    """Bias and root mean squared error, in thousandths, with their Monte Carlo errors."""
+    errors = 1000 * errors
+    rmse = np.sqrt((errors**2).mean())
+    rmse_error = (errors**2).sem() / (2 * rmse)
+    return [f"{errors.mean():.1f} ({errors.sem():.1f})", f"{rmse:.1f} ({rmse_error:.1f})"]
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|")
+
+
+def report(records: pd.DataFrame) -> None:
+    print("| k | τ² | Method | τ² = 0, % | Bias × 1000 | RMSE × 1000 | μ, % | New, % | Own, % |")
+    print("|--:|--:|---|--:|--:|--:|--:|--:|--:|")
+    for keys, rows in records.groupby(["k", "true", "method"], sort=False):
+        covered = (share(rows[name]) for name in ("mean", "new", "own"))
+        print_row(*keys, share(rows["zero"]), *accuracy(rows["error"]), *covered)
+    print("\n| k | τ² | Bootstrap: μ, % | Bootstrap: τ², % |\n|--:|--:|--:|--:|")
+    for keys, rows in records.groupby(["k", "true"]):
+        print_row(*keys, share(rows["mu"]), share(rows["tau2"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    cells, records = list(itertools.product(SIZES, PENALTY)), list[Record]()
+    generators = np.random.default_rng(options.seed).spawn(len(cells))
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        Progress("Replications", len(cells) * options.replications) as progress,
+    ):
+        warnings.simplefilter("always")
+        for (k, tau2), rng in zip(cells, generators, strict=True):
+            for index in range(options.replications):
+                records += [{"k": k, "true": tau2, **r} for r in replicate(k, tau2, rng, index)]
+                progress.advance()
+    report(pd.DataFrame(records))
+    print("\nWarnings (those fits are included above):")
+    for start, count in Counter(" ".join(str(w.message).split()[:4]) for w in caught).items():
+        print(f"  {count} × {start} ...")
+    print(f"CPU time: {time.process_time():.0f} s")
+
+
+if __name__ == "__main__":
+    main()

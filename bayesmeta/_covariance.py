@@ -201,7 +201,7 @@ class Blocks(Structure):
 
     def _covariances(self, a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
         # The tiny ridge keeps Σ positive definite in floating point when b dwarfs V.
-        a, b = (a + 1e-13 * np.abs(b))[:, None, None, None], b[:, None, None, None]
+        a, b = (a + 1e-10 * np.abs(b))[:, None, None, None], b[:, None, None, None]
         for rows, sampling, linked in self.groups:
             yield rows, sampling + a * np.eye(rows.shape[1]) + b * linked
 
@@ -209,9 +209,10 @@ class Blocks(Structure):
         def compute(a: Array, b: Array) -> tuple[Array, Array]:
             log_det, gram = np.zeros(len(a)), np.zeros((len(a), z.shape[1], z.shape[1]))
             for rows, covariance in self._covariances(a, b):
-                log_det += np.linalg.slogdet(covariance)[1].sum(axis=1)
-                solved = np.linalg.solve(covariance, z[rows][None])
-                gram += z[rows.ravel()].T @ solved.reshape(len(a), rows.size, -1)
+                root = np.linalg.cholesky(covariance)
+                log_det += 2 * np.log(np.einsum("nbii->nbi", root)).sum(axis=(1, 2))
+                white = np.linalg.solve(root, z[rows][None]).reshape(len(a), rows.size, -1)
+                gram += white.swapaxes(1, 2) @ white
             return log_det, gram
 
         return compute

@@ -56,7 +56,9 @@ class Prior:
 
     def __init__(self, name: str, /, **parameters: Any) -> None:
         self._name = name
-        self._parameters = {key: _numbers(name, key, value) for key, value in parameters.items()}
+        self._parameters: dict[str, Any] = {
+            key: _numbers(name, key, value) for key, value in parameters.items()
+        }
         defaults = _KNOWN.get(name) if isinstance(name, str) else None
         self._known = defaults is not None and parameters.keys() <= defaults.keys()
         if defaults is not None and (self._known or name in _NOT_IN_PYMC):

@@ -35,8 +35,9 @@ class PredictiveError(Printable):
     pointwise
         Each study's part of D(m), by label. These sum to ``value``.
     table
-        For each study ``fit``, ``penalty``, ``dm``, its root ``sqrt_dm``, and ``outlier``: whether
-        that root lies more than three interquartile ranges above the upper quartile.
+        For each study ``fit``, ``penalty``, ``dm``, its root ``sqrt_dm``, and ``outlier``. An
+        outlier's √D is 1.5 interquartile ranges above the upper quartile, and not merely because
+        the study is imprecise: its ratio of fit to penalty is 3 such ranges above as well.
     """
 
     kind: str
@@ -82,9 +83,13 @@ def predictive_error(
     per_draw = np.concatenate(totals)
     dm, fit = errors / len(per_draw), (gaps / len(per_draw)) ** 2
     root = np.sqrt(dm)
-    lower, upper = np.quantile(root, [0.25, 0.75])
-    outlier = root > upper + 3 * (upper - lower) + 1e-9 * upper
+    outlier = _far_out(root, 1.5) & _far_out(fit / (dm - fit), 3)
     columns = {"fit": fit, "penalty": dm - fit, "dm": dm, "sqrt_dm": root, "outlier": outlier}
     table = pd.DataFrame(columns, index=pd.Index(studies.labels, name="study"))
     value, misfit = float(dm.sum()), float(fit.sum())
     return PredictiveError(kind, value, misfit, value - misfit, half_width(per_draw), table)
+
+
+def _far_out(values: Array, ranges: float) -> Array:
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    return np.asarray(values > upper + ranges * (upper - lower) + 1e-9 * upper)

@@ -45,9 +45,10 @@ class Fit(Posterior, Printable):
         cluster
             Leave out whole clusters of this column instead.
         max_refits
-            Where importance sampling is unreliable (Pareto k above 0.7), the model is refitted, at
-            most this often, worst first; any that remain cause a warning. The default is
-            200,000/k for the exact sampler, 2,000/k for the Gibbs samplers and 3 for PyMC.
+            Where importance sampling is unreliable (Pareto k above 0.7, and sooner for the exact
+            sampler), the model is refitted, at most this often and worst first. Unreliable scores
+            that remain cause a warning. For k studies the default is 200,000/k with the exact
+            sampler, 2,000/k with the Gibbs samplers and 3 with PyMC.
         """
         result = _loo.cross_validate(self, cluster, max_refits)
         result._warn()

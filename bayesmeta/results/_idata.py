@@ -31,7 +31,7 @@ def groups(fit: Posterior, *, per_study: bool = True) -> dict[str, Any]:
     if per_study:
         for group, variables in _per_study(fit).items():
             found[group] = found.get(group, {}) | variables
-    if stats := {n: fit._draws[n] for n in ("diverging", "end_mass") if n in fit._draws}:
+    if stats := {n: x for n, x in fit._draws.items() if n in ("diverging", "end_mass")}:
         found["sample_stats"] = stats
     result = {group: dataset(variables) for group, variables in found.items()}
     return result | {"observed_data": dataset({"y": fit.studies.y.copy()}, ())}

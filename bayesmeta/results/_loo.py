@@ -12,12 +12,14 @@ from bayesmeta._errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array
 from bayesmeta.results._posterior import Posterior
+from bayesmeta.results._settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The most log likelihoods held at once. Past it, studies are handled in several passes.
 _MEMORY = 40_000_000
+_FEWEST_DRAWS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +67,7 @@ class CrossValidation(Printable):
             return ""
         return (
             f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: importance "
-            "sampling failed, and no converged refit replaced it. Raise max_refits or draws."
+            "sampling failed, and no accurate refit replaced it. Raise max_refits or draws."
         )
 
     def _warn(self, name: str = "") -> None:
@@ -89,10 +91,12 @@ def cross_validate(fit: Posterior, cluster: str | None, max_refits: int | None) 
     key = "loo", cluster, budget
     if key not in fit._cache:
         labels, groups = partition(fit, cluster)
-        elpd, pareto = _importance_sampling(fit, groups, cluster is None)
+        elpd, pareto, error = _importance_sampling(fit, groups, cluster is None)
         draws = fit._shape[0] * fit._shape[1]
         reliable = pareto <= min(0.7, 1 - 1 / np.log10(draws))
-        worst = [i for i in np.argsort(-pareto, kind="stable") if not reliable[i]]
+        # The exact sampler's refits are quick and have no Monte Carlo error, so it makes more.
+        doubtful = ~reliable | (((pareto > 0.5) | (error > 0.01)) & (fit.sampler == "exact"))
+        worst = [i for i in np.argsort(-pareto, kind="stable") if doubtful[i]]
         refitted = np.isin(np.arange(len(groups)), worst[: budget if len(groups) > 1 else 0])
         with Progress("Refitting", refitted.sum(), show=fit._progressbar) as progress:
             for i in np.flatnonzero(refitted):
@@ -131,7 +135,8 @@ def refit_budget(fit: Posterior, max_refits: int | None, at_least: int = 0) -> i
     )
 
 
-def _importance_sampling(fit: Posterior, groups: list[Array], single: bool) -> tuple[Array, Array]:
+def _importance_sampling(fit: Posterior, groups: list[Array], single: bool) -> Array:
+    """Rows of each group's score, its Pareto k and its Monte Carlo error."""
     effects, rng, results = fit._effects, fit._rng(3), []
     step = max(_MEMORY // (fit._shape[0] * fit._shape[1]), 1)
     for part in (slice(start, start + step) for start in range(0, len(groups), step)):
@@ -145,15 +150,23 @@ def _importance_sampling(fit: Posterior, groups: list[Array], single: bool) -> t
             terms = [effects.group_log_likelihood(d, groups[part], rng) for d in batches]
         for column in np.concatenate(terms).T:
             weights, pareto = _arviz.smoothed_weights(column)
-            results.append((np.logaddexp.reduce(weights + column), pareto))
-    elpd, pareto_k = np.array(results).T
-    return elpd, pareto_k
+            score = np.logaddexp.reduce(weights + column)
+            error = np.linalg.norm(np.exp(weights + column - score) - np.exp(weights))
+            results.append((score, pareto, error))
+    return np.array(results).T
 
 
 def refit_score(fit: Posterior, rows: Array) -> tuple[float, bool]:
-    """log p(these rows | the others) from a fit without them, and whether that fit converged."""
-    rest = np.setdiff1d(np.arange(len(fit.studies)), rows)
-    refit = fit._refit(fit.model._subset(rest), int(rows[0]))
+    """log p(these rows | the others) from a fit without them, and whether it can be trusted."""
+    model = fit.model._subset(np.setdiff1d(np.arange(len(fit.studies)), rows))
+    if fit.log_evidence is not None:
+        rest = model._sample(Settings(draws=10, chains=1)).log_evidence
+        if rest is not None:
+            return fit.log_evidence - rest, True
+    refit = fit._refit(model, int(rows[0]))
     rng = refit._rng(3)
     terms = refit._collect("", lambda d: fit._effects.held_out(d, rows, rng))
-    return float(np.logaddexp.reduce(terms) - np.log(len(terms))), refit.converged
+    total = np.logaddexp.reduce(terms)
+    # For a far outlier, a handful of draws may make up the whole average.
+    effective = 1 / np.exp(2 * (terms - total)).sum()
+    return float(total - np.log(len(terms))), refit.converged and effective >= _FEWEST_DRAWS

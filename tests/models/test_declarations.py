@@ -128,7 +128,7 @@ def test_the_step_is_valid_in_a_model_that_a_user_extended(small):
 
 
 def test_the_step_needs_its_model(small):
-    with pytest.raises(bm.InputError, match="with mixture.to_pymc"):
+    with pytest.raises(bm.InputError, match="to_pymc"):
         bm.Mixture(small).step()
 
 

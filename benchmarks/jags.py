@@ -1,0 +1,77 @@
+"""The same posteriors in JAGS, through R's rjags."""
+
+import os
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_MODELS = {
+    # The random effects are integrated out, which helps JAGS.
+    "selection": """model {
+        for (i in 1:k) { y[i] ~ dnorm(b0 + inprod(x[i, ], b), 1 / (v[i] + tau^2)) }
+        for (j in 1:p) {
+            g[j] ~ dbern(0.5)
+            b[j] ~ dnorm(0, 1 / (g[j] * 10 + (1 - g[j]) * 0.001))
+        }
+        b0 ~ dnorm(0, 1e-5)
+        tau ~ dunif(0, 100)
+    }""",
+    "mixture": """model {
+        for (i in 1:k) {
+            d[i] ~ dcat(w)
+            y[i] ~ dnorm(b0 + m[d[i]], precision / v[i])
+        }
+        for (j in 1:16) { below[j] <- pnorm(j - 8, offset, spread) }
+        w[1] <- below[1] + 1e-13
+        for (j in 2:16) { w[j] <- below[j] - below[j - 1] + 1e-13 }
+        w[17] <- 1 - below[16] + 1e-13
+        for (j in 1:17) { m[j] ~ dnorm(0, tau^-2) }
+        b0 ~ dnorm(centre, (10 * s)^-2)
+        tau ~ dnorm(0, (2 * s)^-2) T(0, )
+        precision ~ dgamma(0.5, 0.5)
+        spread ~ dgamma(1, 1)
+        offset ~ dunif(0, 1)
+        mu <- b0 + inprod(w, m)
+    }""",
+}
+# Rank-based ESS is the same for a precision as for the variance or log SD that it stands for.
+_MONITORED = {"selection": "b0,b,g,tau", "mixture": "mu,precision,tau,spread"}
+_SCRIPT = """
+a <- commandArgs(TRUE); suppressMessages(library(rjags)); load.module("glm", quiet = TRUE)
+d <- read.csv("data.csv"); x <- as.matrix(d[-(1:2)]); s <- sqrt(max(var(d$y), median(d$v)))
+own <- if (ncol(x)) list(x = x, p = ncol(x)) else list(s = s, centre = mean(d$y))
+start <- list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = as.integer(a[1]), tau = s)
+began <- proc.time()[3]
+m <- jags.model("model.txt", c(list(y = d$y, v = d$v, k = nrow(d)), own), start, quiet = TRUE)
+draws <- coda.samples(m, strsplit(a[2], ",")[[1]], as.integer(a[3]), progress.bar = "none")
+cat(proc.time()[3] - began)
+write.csv(as.matrix(draws), paste0(a[1], ".csv"), row.names = FALSE)
+"""
+
+
+def jags(name: str, model: Any, draws: int) -> tuple[dict[str, Any], float, float]:
+    """Four chains spread over the cores: draws by name, sampling seconds, and seconds with R's own."""
+    cores = min(len(os.sched_getaffinity(0)), 4)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        data = pd.DataFrame({"y": model.studies.y, "v": model.studies.v})
+        data.join(pd.DataFrame(model._design.standardised)).to_csv(folder / "data.csv", index=False)
+        (folder / "model.txt").write_text(_MODELS[name])
+        (folder / "run.R").write_text(_SCRIPT)
+
+        def chain(number: int) -> float:
+            command = ["Rscript", "run.R", str(number), _MONITORED[name], str(draws)]
+            return float(subprocess.check_output(command, cwd=folder, text=True))
+
+        start = time.perf_counter()
+        with ThreadPoolExecutor(cores) as pool:
+            seconds = sum(pool.map(chain, range(1, 5))) / cores
+        whole = time.perf_counter() - start
+        tables = [pd.read_csv(folder / f"{number}.csv") for number in range(1, 5)]
+    return {column: np.stack([t[column] for t in tables]) for column in tables[0]}, seconds, whole

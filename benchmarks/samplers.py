@@ -1,0 +1,183 @@
+"""The fast samplers against their peers, as ratios measured in one run.
+
+Run ``make benchmarks`` on a quiet machine. It needs nutpie, and R with rjags for the JAGS rows.
+Give the names of some benchmarks to run only those.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bayesmeta as bm
+from bayesmeta._arviz import ess_and_r_hat
+from benchmarks import workloads
+from benchmarks.jags import jags
+
+Row = tuple[str, str, str, str, bool]  # work, measurement, ratio, target, whether it is met
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The median wall time after a first call, and the last result."""
+    result, seconds = work(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def fresh(script: str, **environment: str) -> tuple[float, str]:
+    """The wall time and output of a script in a new interpreter."""
+    start = time.perf_counter()
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    output = subprocess.check_output(
+        command, env=os.environ | environment, stderr=subprocess.DEVNULL, text=True
+    )
+    return time.perf_counter() - start, output
+
+
+def cold(model: str, call: str = ".fit(seed=1)") -> float:
+    """Seconds from a new interpreter to the first result, with empty compiler caches."""
+    with tempfile.TemporaryDirectory() as cache:
+        script = f"import bayesmeta as bm; from benchmarks import workloads as w; w.{model}(){call}"
+        return fresh(script, NUMBA_CACHE_DIR=cache, PYTENSOR_FLAGS=f"base_compiledir={cache}")[0]
+
+
+def worst_ess(draws: dict[str, Any]) -> float:
+    return float(np.nanmin([ess_and_r_hat(np.asarray(x, float))[0] for x in draws.values()]))
+
+
+def versus(
+    work: str, ours: tuple[float, ...], peer: tuple[float, ...], name: str, target: int
+) -> Row:
+    """Each side is (worst ESS, warm seconds, cold seconds)."""
+    text = "; ".join(
+        f"{who} {ess / warm:,.0f} ESS/s ({warm:.3g} s warm, {first:.3g} s cold)"
+        for who, (ess, warm, first) in (("ours", ours), (name, peer))
+    )
+    ratio = (ours[0] / ours[1]) / (peer[0] / peer[1])
+    return work, text, f"{ratio:,.0f}×", f"≥ {target}×", ratio >= target
+
+
+def normal() -> Iterator[Row]:
+    for name, work, target in (
+        ("two_level", "Two-level, k = 35", 100),
+        ("three_level", "Three-level, k = 56", 50),
+    ):
+        model = getattr(workloads, name)()
+        seconds, fit = timed(lambda m=model: m.fit(seed=1), 9)  # type: ignore[misc]
+        names = [n for n in fit._reported if n != "beta"]
+        ours = worst_ess({n: fit._reported[n] for n in names}), seconds, cold(name)
+        declared = model.to_pymc()
+        seconds, idata = timed(lambda d=declared: workloads.nutpie(d))  # type: ignore[misc]
+        first = cold(f"nutpie(w.{name}().to_pymc()); w.{name}", "")
+        yield versus(
+            work,
+            ours,
+            (worst_ess({n: idata.posterior[n] for n in names}), seconds, first),
+            "nutpie",
+            target,
+        )
+
+
+def selection() -> Iterator[Row]:
+    model = workloads.selection()
+    seconds, fit = timed(lambda: model.fit(seed=1))
+    ours = worst_ess(fit._scalars), seconds, cold("selection")
+    draws, seconds, first = jags("selection", model, 20_000)
+    yield versus(
+        "Selection, 24 moderators, k = 71", ours, (worst_ess(draws), seconds, first), "JAGS", 20
+    )
+
+
+def mixture() -> Iterator[Row]:
+    model, names = workloads.bimodal(), ("mu", "phi", "tau_between", "sigma_omega")
+    seconds, fit = timed(lambda: model.fit(seed=1), 5)
+    ours = worst_ess({name: fit._reported[name] for name in names}), seconds, cold("bimodal")
+    draws, seconds, first = jags("mixture", model, 20_000)
+    yield versus("Mixture, bimodal35", ours, (worst_ess(draws), seconds, first), "JAGS", 25)
+
+
+def large_mixture() -> Iterator[Row]:
+    for smooth in (False, True):
+        small = bm.Mixture(bm.datasets.load("bcg"), smooth=smooth)
+        baseline = timed(lambda m=small: m.fit(seed=1), 5)[0]  # type: ignore[misc]
+        start = time.perf_counter()
+        fit = bm.Mixture(bm.datasets.load("mccurdy2020"), smooth=smooth).fit(seed=1)
+        seconds, table = time.perf_counter() - start, fit.summary()
+        text = (
+            f"{seconds:.3g} s against {baseline:.3g} s; worst R-hat {table['r_hat'].max():.3f}, "
+            f"worst ESS {table['ess'].min():.0f}"
+        )
+        work = f"{'Smooth' if smooth else 'Discrete'} mixture, mccurdy2020 against bcg"
+        ratio = seconds / baseline
+        yield work, text, f"{ratio:,.0f}×", "converges, ≤ 200×", fit.converged and ratio <= 200
+
+
+def scaling() -> Iterator[Row]:
+    for name, (prepare, k) in workloads.SCALED.items():
+        costs = []
+        for size in (k, 10 * k):
+            work = prepare(workloads.clustered(size))
+            seconds = timed(work)[0]
+            tracemalloc.start()
+            work()
+            costs.append((seconds, tracemalloc.get_traced_memory()[1]))
+            tracemalloc.stop()
+        times, memory = np.divide(costs[1], costs[0])
+        text = f"{costs[0][0]:.3g} s, then {costs[1][0]:.3g} s"
+        ratios = f"time {times:.1f}×, memory {memory:.1f}×"
+        yield f"{name}, k = {k:,} to {10 * k:,}", text, ratios, "≤ 15×", max(times, memory) <= 15
+
+
+def memory() -> Iterator[Row]:
+    for name, options in (("TwoLevel", ""), ("ThreeLevel", "cluster='cluster'")):
+        seconds, output = fresh(
+            "import bayesmeta as bm; from benchmarks import workloads\n"
+            f"fit = bm.{name}(workloads.clustered(100_000), {options}).fit(seed=1)\n"
+            "fit.summary(); fit.dm(); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        peak = json.loads(output) / 1e6
+        yield (
+            f"{name}, k = 100,000: fit, summary, D(m)",
+            f"{seconds:.3g} s",
+            f"{peak:.2f} GB",
+            "< 1 GB",
+            peak < 1,
+        )
+
+
+def importing() -> Iterator[Row]:
+    pairs = [
+        [fresh(f"import {x}")[0] for x in ("bayesmeta", "pandas, scipy.special")] for _ in range(11)
+    ]
+    ours, peer = np.median(pairs, axis=0)
+    text = f"{ours:.2f} s against {peer:.2f} s for `import pandas, scipy.special`"
+    yield "`import bayesmeta`", text, f"{ours / peer:.2f}×", "≤ 1.5×", ours <= 1.5 * peer
+
+
+def main() -> None:
+    everything = (normal, selection, mixture, large_mixture, scaling, memory, importing)
+    benchmarks = {benchmark.__name__: benchmark for benchmark in everything}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
+    os.chdir(Path(__file__).parents[1])
+    names = parser.parse_args().names or benchmarks
+    print("| Work | Measured | Result | Target | Met |\n|---|---|---|---|---|")
+    for name in names:
+        for *cells, met in benchmarks[name]():
+            print(f"| {' | '.join(cells)} | {'yes' if met else '**no**'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

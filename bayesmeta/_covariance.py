@@ -29,7 +29,7 @@ def structure(
 ) -> "Structure":
     """The cheapest structure for these variances.
 
-    ``sampling`` is a sparse V, ``codes`` numbers the clusters from 0, and ``related`` is a sparse G.
+    ``sampling`` is a sparse V, ``related`` a sparse G, and ``codes`` numbers clusters from 0.
     """
     if sampling is None and related is None:
         return Independent(v) if codes is None else Clustered(v, codes)

@@ -56,7 +56,7 @@ write.csv(as.matrix(draws), paste0(a[1], ".csv"), row.names = FALSE)
 
 
 def jags(name: str, model: Any, draws: int) -> tuple[dict[str, Any], float, float]:
-    """Four chains spread over the cores: draws by name, sampling seconds, and seconds with R's own."""
+    """Four chains over the cores: draws by name, seconds in JAGS, and seconds with R's start."""
     cores = min(len(os.sched_getaffinity(0)), 4)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

@@ -145,7 +145,8 @@ def memory() -> Iterator[Row]:
         seconds, output = fresh(
             "import bayesmeta as bm; from benchmarks import workloads\n"
             f"fit = bm.{name}(workloads.clustered(100_000), {options}).fit(seed=1)\n"
-            "fit.summary(); fit.dm(); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+            "fit.summary(); fit.dm()\n"
+            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
         peak = json.loads(output) / 1e6
         yield (

@@ -148,7 +148,7 @@ def test_bad_input_gives_one_message_and_no_output(tmp_path, capsys, words, mess
 def test_the_default_analysis_needs_no_pytensor_and_gives_no_warning(tmp_path):
     script = (
         "import sys; from bayesmeta.cli import main\n"
-        f"status = main(['analyze', '--dataset', 'bcg', '--seed', '1', '--out', {str(tmp_path)!r}])\n"
+        f"status = main('analyze --dataset bcg --seed 1 --out'.split() + [{str(tmp_path)!r}])\n"
         "assert status == 0 and 'pytensor' not in sys.modules"
     )
     done = subprocess.run(

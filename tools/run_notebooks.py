@@ -1,4 +1,4 @@
-"""Run every notebook, and fail on an error or one of our warnings. With --save, keep the outputs."""
+"""Run the notebooks, and fail on an error or one of our warnings. --save keeps the outputs."""
 
 import argparse
 from pathlib import Path

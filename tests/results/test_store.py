@@ -1,4 +1,4 @@
-"""Saving and loading. The files in tests/saved stand for what users have kept: never remake them."""
+"""Saving and loading. The files in tests/saved stand for users' files: never remake them."""
 
 import json
 from pathlib import Path

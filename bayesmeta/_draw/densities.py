@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
 
 from bayesmeta._draw import style
 from bayesmeta._types import Array
 from bayesmeta.distribution import EffectDistribution
+
+#: How far a density axis reaches above the highest peak that it shows in full.
+HEADROOM = 1.08
 
 
 def span(densities: Sequence[EffectDistribution], *shown: Array) -> tuple[float, float]:
@@ -36,13 +41,29 @@ def ceiling(peaks: Sequence[float], spikes: Sequence[bool]) -> float:
     return float(heights[heights <= 1.4 * top].max()) or 1.0
 
 
-def of_draws(draws: Array, x: Array, bounds: tuple[float, float] = (-np.inf, np.inf)) -> Array:
-    """A kernel density of draws on the even grid ``x``, reflected at the bounds of their support."""
-    values = np.ravel(draws)
+def axis(ax: Axes, top: float, bottom: float) -> None:
+    """A density axis that stops at zero, above a strip for a rug or for bands."""
+    ticks = np.asarray(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top))
+    ax.set_yticks(ticks[ticks <= HEADROOM * top])
+    ax.set_ylim(bottom, HEADROOM * top)
+    ax.spines["left"].set_bounds(0, HEADROOM * top)
+    ax.axhline(0, color=style.FAINT, linewidth=0.8, zorder=0)
+
+
+def bandwidth(values: Array) -> float:
+    """Silverman's rule of thumb."""
     lower, upper = np.quantile(values, [0.25, 0.75])
     spread = min(values.std(), (upper - lower) / 1.34) or values.std()
-    width = max(0.9 * spread * len(values) ** -0.2, x[1] - x[0])
-    kept = values[:: max(len(values) // 4000, 1)]
-    centres = np.concatenate([kept, *(2 * end - kept for end in bounds if np.isfinite(end))])
+    return float(0.9 * spread * values.size**-0.2)
+
+
+def of_draws(
+    draws: Array, x: Array, *, width: float | None = None, bounds: Sequence[float] = ()
+) -> Array:
+    """A kernel density on the even grid ``x``, reflected at the bounds of the draws' support."""
+    values = np.ravel(draws)
+    values = values[:: max(len(values) // 8000, 1)]
+    width = max(width or bandwidth(values), x[1] - x[0])
+    centres = np.concatenate([values, *(2 * end - values for end in bounds if np.isfinite(end))])
     density = np.exp(-0.5 * ((x[:, None] - centres) / width) ** 2).sum(axis=1)
-    return np.asarray(density / (len(kept) * width * np.sqrt(2 * np.pi)))
+    return np.asarray(density / (len(values) * width * np.sqrt(2 * np.pi)))

@@ -26,7 +26,7 @@ class Forest:
     columns: pd.DataFrame
     #: By group: its ``title``, and its pooled interval or NaN. Empty without subgroups.
     groups: pd.DataFrame
-    #: By model: the mean's interval, ``new_lower``, ``new_upper``, ``colour`` and ``converged``.
+    #: By model: the mean's interval, ``new_lower``, ``new_upper``, its look, and ``converged``.
     pooled: pd.DataFrame
     #: By model: points on its predictive density.
     curves: dict[str, tuple[Array, Array]]
@@ -101,7 +101,7 @@ class _Layout:
         self.sheet.add([text.fitted(group["title"], _LABEL, SIZE, 2)], [], bold=True)
         self._rows(np.flatnonzero(self._forest.studies["group"] == code))
         if np.isfinite(group["estimate"]):
-            name = "Subgroup mean" + ("" if group["converged"] else f" ({style.UNCONVERGED})")
+            name = "Subgroup mean" + ("" if group["converged"] else f" ({text.UNCONVERGED})")
             self.groups[code] = self.sheet.add([name], self._cells(*group[_INTERVAL]))
 
     def _models(self) -> None:
@@ -123,7 +123,7 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
     """``compact`` leaves out the studies' text, and packs them into a fixed height."""
     layout, given = _Layout(forest, compact), ax is not None
     entries = _legend(forest, compact)
-    ax = style.axes(ax, layout.sheet.size(3.9 if compact else 3.1, 0.6 + 0.25 * bool(entries)))
+    ax = style.axes(ax, layout.sheet.size(4.4 if compact else 3.1, 0.6 + 0.25 * bool(entries)))
     scale = layout.sheet.scale_for(ax) if given else 1.0
     ax.set_xlim(forest.limits)
     (_caterpillar if compact else _studies)(ax, forest, np.array(layout.studies), scale)
@@ -143,7 +143,7 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
 def _legend(forest: Forest, compact: bool) -> dict[str, object]:
     observed = f"Observed, with {forest.level * 100:g}% CI" if compact else "Observed"
     entries: dict[str, object] = {
-        observed: style.key(style.INK, "" if compact else "s", markersize=5, linewidth=1)
+        observed: style.key(style.INK, "." if compact else "s", markersize=5, linewidth=1)
     }
     if not forest.is_shrunken:
         return entries if compact else {}
@@ -173,8 +173,8 @@ def _caterpillar(ax: Axes, forest: Forest, y: Array, scale: float) -> None:
     marks.whiskers(ax, y, *ends, arrow=0, color="#BBBBBB", linewidth=width, zorder=1)
     area = float(np.clip(900 / len(table), 1.5, 12))
     if forest.is_shrunken:
-        ax.scatter(table["estimate"], y, area, forest.colour, lw=0, zorder=2, gid="shrunken")
-    ax.scatter(table["observed"], y, area, style.INK, lw=0, zorder=3, gid="observed")
+        ax.scatter(table["estimate"], y, area, forest.colour, lw=0, zorder=3, gid="shrunken")
+    ax.scatter(table["observed"], y, area, style.INK, lw=0, zorder=2, gid="observed")
 
 
 def _densities(ax: Axes, forest: Forest, base: float) -> None:
@@ -185,5 +185,6 @@ def _densities(ax: Axes, forest: Forest, base: float) -> None:
     for name, (x, density) in forest.curves.items():
         y = base - (_DENSITY - 0.4) * np.minimum(density / top, 1.05)
         colour = forest.pooled["colour"][name]
-        ax.plot(x, np.where(density > 1.05 * top, np.nan, y), color=colour, linewidth=1.3)
+        line = np.where(density > 1.05 * top, np.nan, y)
+        ax.plot(x, line, color=colour, linewidth=1.3, linestyle=forest.pooled["dash"][name])
         ax.fill_between(x, base, y, color=colour, alpha=0.12, linewidth=0)

@@ -17,17 +17,20 @@ def cells(lower: Any, upper: Any, measure: str | None) -> Cells:
     """Writes an estimate and its interval in reported units, with decimals to suit these ones."""
     scale = describe(measure)
     with np.errstate(over="ignore"):
-        write = text.formatter(float(np.nanmedian(scale.back(upper) - scale.back(lower))) / 2)
+        usual = text.formatter(float(np.nanmedian(scale.back(upper) - scale.back(lower))) / 2)
 
-    def number(value: float) -> str:
+    def both(*interval: float) -> list[str]:
         with np.errstate(over="ignore"):
-            value = scale.back(value)
+            values = scale.back(np.array(interval, float))
+        words = [usual(x) for x in values]
+        if words[1] == words[2] and values[1] < values[2]:
+            words = [*map(text.formatter(values[2] - values[1]), values)]
         # A ratio that is rounded to zero would be infinitely far from the truth.
-        tiny = scale.is_ratio and value < 1 and not write(value).strip("0.")
-        return f"{value:.1g}".replace("-", "−") if tiny else write(value)
-
-    def both(estimate: float, lower: float, upper: float) -> list[str]:
-        return [number(estimate), "" if np.isnan(lower) else f"[{number(lower)}, {number(upper)}]"]
+        for i in (
+            i for i, word in enumerate(words) if scale.is_ratio and word and not word.strip("0.")
+        ):
+            words[i] = f"{values[i]:.1g}".replace("-", "−")
+        return [words[0], f"[{words[1]}, {words[2]}]" if words[1] else ""]
 
     return both
 

@@ -57,7 +57,7 @@ class Sheet:
         rows = [(getattr(line, side), line.weight) for line in self._lines]
         count = max((len(cells) for cells, _ in rows), default=0)
         return [
-            _GAP + max(text.width(c[i], SIZE, weight) for c, weight in rows if i < len(c))
+            _GAP + 1.02 * max(text.width(c[i], SIZE, weight) for c, weight in rows if i < len(c))
             for i in range(count)
         ]
 
@@ -78,7 +78,7 @@ class Sheet:
                 item = ax.text(x, line.y, text.literal(cell), transform=_beside(ax, offset))
                 item.set(ha=align, va="center_baseline" if "\n" not in cell else "center")
                 item.set(fontsize=SIZE * scale, weight=line.weight, color=line.colour)
-                item.set_linespacing(1.05)
+                item.set_linespacing(1.15)
         for y, colour in self._rules:
             rule = ConnectionPatch((0, y), (1, y), _beside(ax, starts[0]), _beside(ax, ends[-1]))
             rule.set(color=colour, linewidth=0.6, in_layout=False, clip_on=False, zorder=0)

@@ -21,7 +21,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED = COLOURS[:2]
 INK, GREY, FAINT = "#222222", "#777777", "#DDDDDD"
 WIDTH = 6.4
-UNCONVERGED = "NOT CONVERGED"
 _DASHES = ("-", "--", ":", "-.")
 _DETACHED = ContextVar("detached", default=False)
 
@@ -93,7 +92,7 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
     widths = np.array([text.width(name, 9) + 36 for name in entries])
     for rows in range(1, len(widths) + 1):
         columns = np.array_split(widths, -(-len(widths) // rows))
-        if sum(column.max() for column in columns) <= extent(ax)[0] + 25:
+        if sum(column.max() for column in columns) <= 1.14 * extent(ax)[0]:
             break
     box = ax.legend(
         list(entries.values()),
@@ -116,9 +115,9 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
 
 
 def mark_unconverged(ax: Axes) -> None:
-    box = {"facecolor": "white", "edgecolor": RED, "linewidth": 0.8, "pad": 3}
-    options: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": 9, "weight": "bold"}
-    ax.text(0.98, 0.97, UNCONVERGED, transform=ax.transAxes, color=RED, bbox=box, **options)
+    """A notice under the axes' label, where it covers nothing and the layout makes room for it."""
+    notice = ax.annotate(text.UNCONVERGED, (0.5, 0), (0, -4), ax.xaxis.label, "offset points")
+    notice.set(ha="center", va="top", fontsize=9, weight="bold", color=RED, annotation_clip=False)
 
 
 def padded(*values: Any, share: float = 0.04) -> tuple[float, float]:
@@ -134,9 +133,14 @@ def opacity(count: int) -> float:
     return float(np.clip(8 / np.sqrt(count), 0.2, 0.85))
 
 
+def precision(v: Array) -> Array:
+    """Precision from 0 to 1. Among many studies, the top 2% are capped so that the rest show."""
+    return np.minimum(np.quantile(v, 0.02, method="lower") / v, 1)
+
+
 def rug(ax: Axes, y: Array, v: Array, base: float, height: float) -> dict[str, Line2D]:
     """Tick the observed effects, taller when more precise, and return the legend's entry."""
-    heights = height * (0.2 + 0.8 * v.min() / v)
+    heights = height * (0.2 + 0.8 * precision(v))
     ax.vlines(y, base, base + heights, color=INK, linewidth=0.8, alpha=opacity(len(y)), gid="rug")
     return {"Studies (taller: more precise)": key(INK, "|", "", markersize=8)}
 

@@ -14,6 +14,8 @@ from matplotlib.textpath import text_to_path
 
 #: Parts of the names of fonts that cover many scripts and suit a sans-serif figure, best first.
 _PREFERRED = ("Noto Sans CJK", "Noto Sans", "PingFang", "YaHei", "Arial Unicode", "Sans", "Gothic")
+#: What may follow a label in brackets, and is never cut off with it.
+UNCONVERGED, OBSERVED = "NOT CONVERGED", "observed effects"
 
 
 def literal(text: object) -> str:
@@ -44,12 +46,16 @@ def fitted(label: object, room: float, size: float, lines: int = 1) -> str:
     whole = " ".join(str(label).split())
     if (needed := width(whole, size)) <= room:
         return whole
+    for caveat in (f" ({UNCONVERGED})", f" ({OBSERVED})"):
+        if whole.endswith(caveat):
+            return f"{fitted(whole.removesuffix(caveat), room, size, lines)}\n{caveat.strip()}"
     letters = max(int(len(whole) * room / needed), 6)
     parts = textwrap.wrap(whole, letters)
     if len(parts) > lines:
         rest, tail = " ".join(parts[lines - 1 :]), letters // 3
         if len(rest) > letters:
-            rest = f"{rest[: letters - tail - 1].rstrip()}…{rest[-tail:].lstrip()}"
+            start, end = rest[: letters - tail - 2].rstrip(), rest[-tail:].split(" ", 1)[-1]
+            rest = f"{start}… {end}"
         parts = [*parts[: lines - 1], rest]
     return "\n".join(parts)
 
@@ -57,7 +63,7 @@ def fitted(label: object, room: float, size: float, lines: int = 1) -> str:
 def formatter(precision: float) -> Callable[[float], str]:
     """Writes a column of numbers with the same decimals, enough to show ``precision``."""
     order = int(np.floor(np.log10(precision))) if 0 < precision < np.inf else -1
-    decimals = 2 if -2 <= order <= 0 and precision > 0.03 else max(1 - order, 0)
+    decimals = 2 if 0.03 < precision < 10 else max(1 - order, 0)
 
     def write(value: float) -> str:
         if not np.isfinite(value):

@@ -168,7 +168,8 @@ def _densities(items: list[Named], focus: Named | None) -> dict[str, EffectDistr
         return item is not focus, not (item.is_fit and item.result.model._options().get("smooth"))
 
     able = sorted((item for item in items if _pooled.predicts(item)), key=rank)
-    shown = able if len(able) <= _MOST_CURVES else able[:2]
+    few = len(able) <= _MOST_CURVES and all(rank(item)[1] for item in able)
+    shown = able if few else able[:2]
     return {item.label: item.density() for item in reversed(shown)}
 
 

@@ -1,13 +1,14 @@
 """The many things that a figure accepts, as one list of named results."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from bayesmeta import _validate
-from bayesmeta._draw import style
+from bayesmeta._draw import style, text
 from bayesmeta._errors import InputError
 from bayesmeta._findings import Findings
 from bayesmeta.data._measures import describe
@@ -30,7 +31,13 @@ class Named:
 
     @property
     def colour(self) -> str:
-        return style.colour(self.index)
+        return style.GREY if self.is_fixed else style.colour(self.index)
+
+    @property
+    def dash(self) -> Any:
+        if self.is_observed:
+            return 0, (4, 1.5)
+        return style.dash(self.index * (len(style.COLOURS) if self.is_fixed else 1))
 
     @property
     def is_fit(self) -> bool:
@@ -51,7 +58,7 @@ class Named:
     def is_observed(self) -> bool:
         """Whether its distribution has sampling error in it."""
         subject = getattr(self.result, "_subject", "")
-        return isinstance(self.result, KDEResult) or subject == "observed effects"
+        return isinstance(self.result, KDEResult) or subject == text.OBSERVED
 
     @property
     def studies(self) -> Studies | None:
@@ -59,11 +66,11 @@ class Named:
 
     @property
     def label(self) -> str:
-        observed = self.is_observed and "observed effects" not in self.name.lower()
+        observed = self.is_observed and text.OBSERVED not in self.name.lower()
         return (
             self.name
-            + (" (observed effects)" if observed else "")
-            + ("" if self.converged else f" ({style.UNCONVERGED})")
+            + (f" ({text.OBSERVED})" if observed else "")
+            + ("" if self.converged else f" ({text.UNCONVERGED})")
         )
 
     def density(self, **options: Any) -> EffectDistribution:
@@ -87,14 +94,20 @@ def named(results: Any) -> list[Named]:
         results = results.fits
     members = list(results.values()) if isinstance(results, Mapping) else results
     members = members if isinstance(members, list | tuple) else [members]
-    if wrong := [type(x).__name__ for x in members if not isinstance(x, _KINDS)] or not members:
+    wrong = [type(x).__name__ for x in members if not isinstance(x, _KINDS)]
+    if wrong or not members:
         raise InputError(
             "Give a fit, a frequentist result or an EffectDistribution, a dict or list of them, "
-            f"or an Analysis; got {wrong[0] if isinstance(wrong, list) else 'none'}."
+            f"or an Analysis; got {wrong[0] if wrong else 'none'}."
         )
     names = list(map(str, results if isinstance(results, Mapping) else map(_name, members)))
     names = [n if names.count(n) == 1 else f"{n} #{i + 1}" for i, n in enumerate(names)]
-    return [Named(name, x, i) for i, (name, x) in enumerate(zip(names, members, strict=True))]
+    items = [Named(name, x, 0) for name, x in zip(names, members, strict=True)]
+    # Fixed-effect models are grey, so they have a count of their own.
+    return [
+        replace(item, index=sum(other.is_fixed == item.is_fixed for other in items[:i]))
+        for i, item in enumerate(items)
+    ]
 
 
 def one_fit(fit: Any) -> Any:
@@ -104,6 +117,13 @@ def one_fit(fit: Any) -> Any:
     if not isinstance(fit, Posterior):
         raise InputError(f"Give one fit, as a model's fit() returns it; got {type(fit).__name__}.")
     return fit
+
+
+def marked(ax: Axes, fit: Any) -> Axes:
+    """The axes, with a notice on them if the fit has not converged."""
+    if not getattr(fit, "converged", True):
+        style.mark_unconverged(ax)
+    return ax
 
 
 def _name(result: Any) -> str:

@@ -38,8 +38,14 @@ def models(items: Sequence[Named], level: float) -> pd.DataFrame:
     rows = {}
     for item in items:
         new = item.density().interval(level) if predicts(item) else _NONE[1:]
-        rows[item.label] = (*_mean(item.result, level), *new, item.colour, item.converged)
-    columns = [*INTERVAL, "new_lower", "new_upper", "colour", "converged"]
+        rows[item.label] = (
+            *_mean(item.result, level),
+            *new,
+            item.colour,
+            item.dash,
+            item.converged,
+        )
+    columns = [*INTERVAL, "new_lower", "new_upper", "colour", "dash", "converged"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 

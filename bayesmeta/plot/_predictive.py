@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesmeta import _validate
@@ -100,7 +99,10 @@ def overlay(
     top = densities.ceiling([line.peak for line in lines], [item.is_fixed for item in items])
     ax = style.axes(ax, (style.WIDTH, 3.6 + 0.2 * len(items)))
     ax.set_xlim(ends)
-    entries = {_label(line, top): _draw(ax, line, len(lines) <= 3) for line in lines}
+    entries = {
+        _label(line, top): _draw(ax, line, len(lines) <= 3 and not line.source.is_fixed)
+        for line in lines
+    }
     floor = 0.0 if studies is None else -(_RUG + 0.01) * top
     if studies is not None:
         entries |= style.rug(ax, studies.y, studies.v, floor, _RUG * top)
@@ -131,15 +133,14 @@ def _best(findings: Findings, items: list[_inputs.Named]) -> list[_inputs.Named]
 
 
 def _label(line: Curve, top: float) -> str:
-    cut = f", cut off (peak {figure(line.peak, 2)})" if line.peak > 1.08 * top else ""
+    cut = f" (peaks at {figure(line.peak, 2)})" if line.peak > densities.HEADROOM * top else ""
     return text.fitted(line.source.label, 300, 9, 3) + cut
 
 
 def _draw(ax: Axes, line: Curve, shaded: bool) -> Any:
     source, colour = line.source, line.source.colour
-    dash = (0, (4, 1.5)) if source.is_observed else style.dash(source.index)
     width = 1.1 if source.is_fixed else 1.8
-    (drawn,) = ax.plot(line.x, line.density, color=colour, linestyle=dash, linewidth=width)
+    (drawn,) = ax.plot(line.x, line.density, color=colour, linestyle=source.dash, linewidth=width)
     drawn.set_label(text.literal(source.label))
     if shaded:
         inside = (line.x >= line.band[0]) & (line.x <= line.band[-1])
@@ -153,16 +154,11 @@ def _band(ax: Axes, line: Curve, y: float) -> None:
     lower, first, median, third, upper = line.band
     marks.whiskers(ax, y, lower, upper, color=line.source.colour, linewidth=1.2)
     ax.hlines(y, first, third, color=line.source.colour, linewidth=4.5)
-    if third - first > 0.02 * np.ptp(ax.get_xlim()):
-        ax.plot(median, y, "|", color="white", markersize=4.5, markeredgewidth=1.2)
+    notch = "white" if third - first > 0.02 * np.ptp(ax.get_xlim()) else line.source.colour
+    ax.plot(median, y, "|", color=notch, markersize=4.5, markeredgewidth=1.2)
 
 
 def _frame(ax: Axes, top: float, bottom: float, floor: float, level: float) -> None:
-    """A density axis that stops at zero, with the rug and the bands in a strip below."""
-    ticks = np.asarray(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top))
-    ax.set_yticks(ticks[ticks <= 1.08 * top])
-    ax.set_ylim(bottom, 1.08 * top)
-    ax.spines["left"].set_bounds(0, 1.08 * top)
-    ax.axhline(0, color=style.FAINT, linewidth=0.8, zorder=0)
+    densities.axis(ax, top, bottom)
     note = ax.text(-0.012, (bottom + floor) / 2, f"50%,\n{level * 100:g}%", ha="right", va="center")
     note.set(transform=ax.get_yaxis_transform(), fontsize=8, color=style.GREY)

@@ -3,19 +3,23 @@
 import io
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from bayesmeta import plot
 from bayesmeta._draw import style
 from bayesmeta._findings import Findings
+from bayesmeta.plot import _inputs, _pooled, _predictive
 from bayesmeta.results._answer import Answer
 
 _SAVED = ("forest", "predictive")
+_MOST_BUBBLES = 4
 _DPI, _MOST_PIXELS = 300, 25e6
 
 
@@ -37,7 +41,7 @@ def render(findings: Findings, sensitivity: Answer | None) -> Pictures:
         warnings.filterwarnings("always", "Glyph")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         for name, draw in _drawings(findings, sensitivity).items():
-            _keep(pictures, name, draw().figure)
+            _keep(pictures, name, np.ravel(draw())[0].figure)
     for item in caught:
         if str(item.message).startswith("Glyph"):
             pictures.lacks_glyphs = True
@@ -47,10 +51,37 @@ def render(findings: Findings, sensitivity: Answer | None) -> Pictures:
 
 
 def _drawings(findings: Findings, sensitivity: Answer | None) -> dict[str, Callable[[], Any]]:
-    return {
-        "forest": lambda: plot.forest(findings),
-        "predictive": lambda: plot.predictive(findings),
+    """Every figure that this analysis has something to show in, by the name the page knows."""
+    fit = findings.fits[findings.headline]
+    drawings: dict[str, Callable[[], Any]] = {
+        "forest": partial(plot.forest, findings),
+        "predictive": partial(plot.predictive, findings),
+        "check": partial(plot.predictive_check, fit),
+        "outliers": partial(plot.outliers, fit),
     }
+    if len(findings.fits) > 1:
+        drawings["dm"] = partial(plot.comparison, findings)
+    items = _inputs.named(findings.fits | findings.cross_checks)
+    if checks := [x for x in items if not x.is_fit and _pooled.predicts(x)]:
+        shown = [x for x in items if x.name == findings.headline] + checks
+        recoloured = [replace(item, index=i) for i, item in enumerate(shown)]
+        drawings["cross_checks"] = partial(_predictive.overlay, recoloured)
+    for name in moderators(findings):
+        drawings[f"bubble {name}"] = partial(plot.bubble, fit, name)
+    if "included" in fit._reported:
+        drawings["inclusion"] = partial(plot.inclusion, fit)
+    if all(prior._known for prior in fit.model.priors.values()):  # any other would load PyMC
+        drawings["priors"] = partial(plot.prior_posterior, fit)
+    if fit.sampler != "exact":
+        drawings["trace"] = partial(plot.trace, fit)
+    if sensitivity is not None:
+        drawings["sensitivity"] = lambda: _inputs.marked(sensitivity.plot(), fit)
+    return drawings
+
+
+def moderators(findings: Findings) -> list[str]:
+    """The moderators of the headline model that get a bubble plot: the first few."""
+    return list(findings.fits[findings.headline].model._design.columns[:_MOST_BUBBLES])
 
 
 def _keep(pictures: Pictures, name: str, figure: Figure) -> None:

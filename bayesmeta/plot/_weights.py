@@ -1,0 +1,78 @@
+"""How sigma_omega spreads the mixture's weight over its components."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from bayesmeta import _validate
+from bayesmeta._draw import style
+from bayesmeta._errors import InputError
+from bayesmeta._types import Array
+from bayesmeta.distribution import _NormalMixture
+from bayesmeta.samplers import _cells
+
+_CENTRE, _WIDEST = 0.7, 100
+
+
+def mixture_weights(
+    *, sigma_omega: Sequence[float] = (0.05, 0.5, 1.0, 2.0), seed: int = 0
+) -> Array:
+    """Show how the mixture gains modes as ``sigma_omega`` grows. This needs no data.
+
+    The upper row has the components' weights for a probit centred on 0.7, and the lower row the
+    density of effects. All columns share one random set of component means and variances.
+
+    Parameters
+    ----------
+    sigma_omega : list of float
+        One column is drawn for each.
+    seed : int, default 0
+        Chooses the components.
+
+    Returns
+    -------
+    ndarray of Axes
+        Shape (2, values of ``sigma_omega``).
+
+    References
+    ----------
+    Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", Figure 1.
+    """
+    sigmas = [_validate.positive("sigma_omega", x) for x in np.ravel(sigma_omega).tolist()]
+    if not sigmas or max(sigmas) > _WIDEST:
+        raise InputError(f"sigma_omega must hold values up to {_WIDEST}; got {sigma_omega!r}.")
+    parts, weights = components(sigmas, _validate.count("seed", seed, 0))
+    visible = weights.max(axis=0) > 0.002 * weights.max(axis=1).min()
+    means, sds = parts["mean"][visible], parts["sd"][visible]
+    x = np.linspace((means - 3 * sds).min(), (means + 3 * sds).max(), 500)
+    size = 0.9 + 1.7 * len(sigmas), 3.9
+    panels = style.panels(2, len(sigmas), size, sharex="row", sharey="row")
+    for (upper, lower), sigma, row in zip(panels.T, sigmas, weights, strict=True):
+        upper.bar(parts.index[visible], row[visible], color=style.BLUE)
+        upper.set_title(rf"$\sigma_\omega$ = {sigma:g}", fontsize=10, color=style.INK)
+        upper.set_xlabel("Component")
+        upper.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        _density(lower, x, _NormalMixture(row, parts["mean"], parts["sd"]).pdf(x))
+    panels[0, 0].set_ylabel("Weight")
+    panels[1, 0].set(ylabel="Density", ylim=(0, None))
+    return panels
+
+
+def components(sigmas: Sequence[float], seed: int) -> tuple[pd.DataFrame, Array]:
+    """Each component's ``mean`` and ``sd``, and the weights, shape (sigmas, components)."""
+    reach = int(6 * max(sigmas)) + 2
+    cells = np.arange(1 - reach, 2 + reach)
+    # A stream for each component keeps it the same, however many others are in reach.
+    streams = [np.random.default_rng([seed, abs(j), int(j < 0)]) for j in cells]
+    rows = [(rng.normal(0, 2), rng.gamma(8, 2) ** -0.5) for rng in streams]
+    weights = _cells.weights(cells, _CENTRE, np.array(sigmas)[:, None], _cells.UNBOUNDED)
+    return pd.DataFrame(rows, cells, ["mean", "sd"]), weights
+
+
+def _density(ax: Axes, x: Array, density: Array) -> None:
+    ax.fill_between(x, density, color=style.BLUE, alpha=0.15, linewidth=0)
+    ax.plot(x, density, color=style.BLUE, linewidth=1.4)
+    ax.set_xlabel("Effect")

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from bayesmeta._commands import analyze, check
+from bayesmeta._commands import analyze, batch, check
 from bayesmeta._errors import InputError
 from bayesmeta._version import __version__
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"bayesmeta {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for command in (analyze, check):
+    for command in (analyze, batch, check):
         command.add_parser(commands).set_defaults(run=command.run)
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(words, argparse.Namespace(words=words))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -28,8 +29,9 @@ _UNITS = {"sigma": 1, "scale": 1, "b": 1, "lower": 1, "upper": 1, "spike": 2, "s
 
 def unit(studies: Studies) -> float:
     """A typical spread of the effects: s, where s² = max(var(y), median(v))."""
-    spread = np.var(studies.y, ddof=1) if len(studies) > 1 else 0.0
-    return math.sqrt(max(spread, np.median(studies.v)))
+    y, v = studies.y, np.sort(studies.v)
+    median = (v[(len(v) - 1) // 2] + v[len(v) // 2]) / 2  # np.median is slow on a few values
+    return math.sqrt(max(y.var(ddof=1) if len(y) > 1 else 0.0, median))
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,16 @@ def resolve(given: Priors, defaults: dict[str, Prior], preset: dict[str, Prior])
 def default_priors(studies: Studies, keys: Sequence[str]) -> dict[str, Prior]:
     """Weak priors that move with the data's units and origin."""
     s = unit(studies)
-    wide = Prior("HalfNormal", sigma=2 * s)
-    table = {
-        "intercept": Prior("Normal", mu=float(studies.y.mean()), sigma=10 * s),
-        "slope": Prior("Normal", mu=0, sigma=2.5 * s),
-        "selection": Prior("SpikeSlab", spike=s**2 / 1000, slab=s**2),
-        **dict.fromkeys(("tau", "tau_between", "tau_within"), wide),
+    table: dict[str, tuple[str, dict[str, float]]] = {
+        "intercept": ("Normal", {"mu": float(studies.y.mean()), "sigma": 10 * s}),
+        "slope": ("Normal", {"mu": 0, "sigma": 2.5 * s}),
+        "selection": ("SpikeSlab", {"spike": s**2 / 1000, "slab": s**2}),
+        **dict.fromkeys(("tau", "tau_between", "tau_within"), ("HalfNormal", {"sigma": 2 * s})),
     }
-    return {key: table[key] for key in keys}
+    return {key: Prior(table[key][0], **table[key][1]) for key in keys}
 
 
+@cache
 def karabatsos_priors() -> dict[str, Prior]:
     """The priors of Karabatsos, Walker and Talbott, which assume effects of about unit size."""
     diffuse = Prior("Normal", mu=0, sigma=math.sqrt(1e5))

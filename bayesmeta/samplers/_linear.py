@@ -72,7 +72,8 @@ class Coefficients:
 
     def variance(self, rows: Array) -> Array:
         """The variance of ``rows @ coefficients``, for rows of shape (n or 1, rows, m)."""
-        whitening = np.linalg.inv(self._root) * self._sds[..., None, :]
+        inverse = 1 / self._root if self._root.shape[-1] == 1 else np.linalg.inv(self._root)
+        whitening = inverse * self._sds[..., None, :]
         return np.asarray(((rows @ whitening.swapaxes(-1, -2)) ** 2).sum(axis=-1))
 
 

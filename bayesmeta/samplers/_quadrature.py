@@ -15,6 +15,11 @@ _SIMPSON = np.array([1, 4, 2, 4, 1]) / 12
 #: The largest error of one cell, relative to the whole integral, in one and two dimensions.
 _TOLERANCE = {1: 1e-8, 2: 2e-6}
 _MAX_CELLS = 40_000
+#: Maps a cell's five values to the integral of their interpolating quartic, up to each step.
+_STEPS = np.linspace(0, 1, 129)
+_PARTIAL = (_STEPS[:, None] ** np.arange(1, 6) / np.arange(1, 6)) @ np.linalg.inv(
+    np.vander(_NODES, increasing=True)
+)
 
 
 class QuadratureError(RuntimeError):
@@ -29,12 +34,14 @@ class Quadrature:
     derivative of the log density near a peak, and so how much can hide.
     """
 
+    _edges, _tolerance = _EDGES, _TOLERANCE
+
     def __init__(
         self, log_density: Callable[[Array], Array], dimensions: int, curvature: float
     ) -> None:
         self._log_density, self._d, self._curvature = log_density, dimensions, curvature
-        corners = np.array(list(itertools.product(range(len(_EDGES) - 1), repeat=dimensions)))
-        self._lower, self._width = _EDGES[corners], np.diff(_EDGES)[corners]
+        corners = np.indices([len(self._edges) - 1] * dimensions).reshape(dimensions, -1).T
+        self._lower, self._width = self._edges[corners], np.diff(self._edges)[corners]
         self._values = self._on_nodes(self._lower, self._width)
         while self._refine():
             if len(self._lower) > _MAX_CELLS:
@@ -72,7 +79,7 @@ class Quadrature:
         hidden = np.minimum(self._bends(), self._curvature * spacing**2) / 4
         best = self._values.reshape(len(mass), -1).max(axis=1) - top
         ceiling = best + hidden.sum(axis=1) + np.log(self._width.prod(axis=1))
-        allowed = _TOLERANCE[self._d] * mass.sum()
+        allowed = self._tolerance[self._d] * mass.sum()
         rough = errors.sum(axis=1) > allowed
         split = rough | ((hidden.max(axis=1) > 0.5) & (ceiling > np.log(allowed)))
         if split.any():
@@ -116,3 +123,36 @@ class Quadrature:
             accepted = -rng.standard_exponential(tries) < self._at(w) - ceiling[cell, part]
             kept = np.concatenate([kept, w[accepted]])
         return np.asarray(np.sinh(kept[:n]))
+
+
+class LineQuadrature(Quadrature):
+    """Expectations and quantiles of one coordinate, without draws.
+
+    Its first cells are so fine that few posteriors need a second pass.
+    """
+
+    _edges = np.r_[-5, -4, -3.5, np.arange(-3, 2.01, 0.125), 2.5, 3, 5]
+    _tolerance = _TOLERANCE | {1: 2e-6}
+
+    def __init__(self, log_density: Callable[[Array], Array], curvature: float) -> None:
+        super().__init__(log_density, 1, curvature)
+        order = np.argsort(self._lower[:, 0])
+        self._lower, self._width = self._lower[order], self._width[order]
+        self._values = self._values[order]
+        self._mass = np.exp(self._values - self.log_integral) * self._width
+
+    def nodes(self) -> tuple[Array, Array]:
+        """The coordinates that carry weight, shape (n, 1), and their weights."""
+        weights = self._mass * _BOOLE
+        weights[1:, 0] += weights[:-1, -1]  # neighbouring cells share a node
+        weights[:-1, -1] = 0
+        used = weights > 1e-13
+        return np.sinh((self._lower + self._width * _NODES)[used])[:, None], weights[used]
+
+    def quantiles(self, shares: Array) -> Array:
+        """The coordinates below which these shares of the mass lie."""
+        below = np.concatenate([[0], np.cumsum(self._mass @ _BOOLE)])
+        cells = np.searchsorted(below, shares) - 1
+        partial = below[cells, None] + self._mass[cells] @ _PARTIAL.T
+        inside = [np.interp(q, row, _STEPS) for q, row in zip(shares, partial, strict=True)]
+        return np.asarray(np.sinh(self._lower[cells, 0] + self._width[cells, 0] * inside))

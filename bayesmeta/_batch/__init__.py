@@ -1,0 +1,1 @@
+"""Many analyses at once: groups in, engines between, a journal and one table out."""

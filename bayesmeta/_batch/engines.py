@@ -1,0 +1,131 @@
+"""Where tasks run: in this process, in local ones, or on a Dask cluster."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from bayesmeta import _validate
+from bayesmeta._batch.journal import Journal, Results
+from bayesmeta._batch.processes import process_pool
+from bayesmeta._errors import InputError
+from bayesmeta._progress import Progress
+
+#: Tasks in flight for each worker: enough to keep it busy, and few enough to keep memory level.
+_BACKLOG = 4
+
+
+@dataclass(frozen=True)
+class Engine:
+    """``client`` is a Dask client or a scheduler's address."""
+
+    workers: int | None = None
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            _validate.count("workers", self.workers)
+        if self.client is None:
+            return
+        if self.workers is not None:
+            raise InputError("A Dask cluster has its own workers. Leave workers= (--workers) out.")
+        if not isinstance(self.client, str | _distributed().Client):
+            raise InputError(
+                "client must be a dask.distributed.Client, or a scheduler's address such as "
+                f"'tcp://127.0.0.1:8786'; got a {type(self.client).__name__}."
+            )
+
+    def complete(
+        self,
+        journal: Journal,
+        keys: list[str],
+        work: Callable[[Any], Results],
+        task: Callable[[list[int]], Any],
+        *,
+        size: int,
+        progressbar: bool,
+    ) -> None:
+        """Give every key a result. ``task`` packs the keys at some positions for ``work``."""
+        missing = journal.missing(keys)
+        starts = range(0, len(missing), size)
+        tasks = (task(missing[start : start + size]) for start in starts)
+        with Progress("Fitting", len(keys), show=progressbar) as progress:
+
+            def keep(results: Results) -> None:
+                journal.add(results)
+                progress.advance(len(results))
+
+            progress.advance(len(keys) - len(missing))
+            workers = min(self.workers or _cores(), len(starts))
+            if self.client is not None and missing:
+                with _cluster(self.client) as (executor, threads):
+                    _feed(executor, threads, work, tasks, keep)
+            elif workers > 1:
+                with process_pool(workers) as executor:
+                    _feed(executor, lambda: workers, work, tasks, keep)
+            else:
+                for one in tasks:
+                    keep(work(one))
+
+
+def _feed(
+    executor: Executor,
+    workers: Callable[[], int],
+    work: Callable[[Any], Results],
+    tasks: Iterable[Any],
+    keep: Callable[[Results], None],
+) -> None:
+    pending: set[Future[Results]] = set()
+    while True:
+        room = max(_BACKLOG * workers() - len(pending), 0)
+        pending |= {executor.submit(work, task) for task in itertools.islice(tasks, room)}
+        if not pending:
+            return
+        finished, pending = wait(pending, return_when=FIRST_COMPLETED)
+        # Results are kept before any failure among them is raised.
+        for future in sorted(finished, key=lambda future: future.exception() is not None):
+            keep(future.result())
+
+
+@contextmanager
+def _cluster(given: Any) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    """An executor, and a count of the cluster's threads, which may change during the run."""
+    with _connect(given) if isinstance(given, str) else nullcontext(given) as client:
+        executor = client.get_executor(pure=False)
+        try:
+            yield executor, lambda: max(sum(client.nthreads().values()), 1)
+        except _distributed().KilledWorker:
+            raise ChildProcessError(
+                "One task killed several Dask workers in turn, perhaps for lack of memory. Give "
+                "them more and run again; with out= (--out), finished groups are kept."
+            ) from None
+        finally:
+            executor.shutdown(wait=False)
+
+
+def _connect(address: str) -> Any:
+    distributed = _distributed()
+    try:
+        return distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r}: {error}. Check the address, and that the "
+            "scheduler is running."
+        ) from None
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "Running on a cluster needs Dask. Install it with: pip install 'bayesmeta[dask]'"
+        ) from None
+    return distributed
+
+
+def _cores() -> int:
+    return len(getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))(0))

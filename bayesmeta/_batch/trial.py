@@ -1,0 +1,42 @@
+"""A trial on the first usable group, so that a wrong option is one error and not thousands."""
+
+import pandas as pd
+
+from bayesmeta._batch.estimates import integrable
+from bayesmeta._batch.groups import Groups
+from bayesmeta._batch.job import Job, recording
+from bayesmeta._batch.journal import Row
+from bayesmeta._errors import InputError, listing
+from bayesmeta._model_sets import _blaming
+
+#: After so many groups have failed, the whole table is tried, to see if the options are at fault.
+_PATIENCE = 100
+
+
+def needs_draws(job: Job, groups: Groups) -> bool:
+    """Whether any model will be sampled. Raises if some model suits no group at all."""
+    sampled = [_is_sampled(job, name, groups) for name in job.models.models]
+    return any(sampled) or job.scores
+
+
+def _is_sampled(job: Job, name: str, groups: Groups) -> bool:
+    first = None
+    for position in range(len(groups.keys)):
+        outcome = _attempt(job, name, groups.chunk([position]).rows)
+        if "error" not in outcome:
+            return bool(outcome["sampled"])
+        first = first or outcome["error"]
+        if position == _PATIENCE and _attempt(job, name, groups.rows).get("error") == first:
+            break
+    raise InputError(
+        f"No group can be analysed. In the first, {listing(groups.labels.iloc[0])}: {first}"
+    )
+
+
+def _attempt(job: Job, name: str, table: pd.DataFrame) -> Row:
+    outcome: Row = {}
+    with recording(outcome):
+        studies = job.read(table)
+        with _blaming(name):
+            outcome["sampled"] = integrable(job.build(name, studies)) is None
+    return outcome

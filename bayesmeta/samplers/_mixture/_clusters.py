@@ -4,11 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._compile import kernel
-from bayesmeta.samplers._mixture._random import normal
+from bayesmeta.samplers._mixture._random import Stream, normal
 from bayesmeta.samplers._mixture._state import State
 
 NONE = -1
@@ -114,7 +113,7 @@ def between(stats: Array, n: int, tau: float, settings: Any) -> tuple[float, flo
 
 
 @kernel
-def draw_means(state: State, clusters: Clusters, rng: Generator) -> int:
+def draw_means(state: State, clusters: Clusters, rng: Stream) -> int:
     """Put a draw of each occupied cell's mean in its cluster's ``value``; return their number."""
     now = state.scalars[0]
     n = group(clusters, state.cell)

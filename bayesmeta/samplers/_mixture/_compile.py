@@ -9,9 +9,14 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels never allocate, so they can do without numba's reference counts, which would cost more
-# than the arithmetic on a few dozen studies.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    # Kernels never allocate, so they can do without numba's reference counts, which would cost
+    # more than the arithmetic on a few dozen studies and add a third to the time to compile.
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": False,  # if left unset, it is inherited from the first caller
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -19,9 +24,24 @@ def kernel(function: Function) -> Function:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def entry_point(function: Function) -> Function:
-    """Compile a function for Python threads to call, cached on disk if anywhere is writable."""
-    options = _OPTIONS | {"_nrt": True, "nogil": True}
+def vector_kernel(function: Function) -> Function:
+    """A `kernel` whose sums may be reordered, so that its loops use SIMD instructions."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
+    return numba.njit(no_cpython_wrapper=True, **options)(function)
+
+
+def element_kernel(function: Function) -> Function:
+    """A `kernel` on numbers, to be inlined into the loop of a `vector_kernel`."""
+    options = _OPTIONS | {"fastmath": {"contract"}, "forceinline": True}
+    return numba.njit(no_cpython_wrapper=True, **options)(function)
+
+
+def entry_point(function: Function, *, reference_counts: bool = True) -> Function:
+    """Compile a function for Python threads to call, cached on disk if anywhere is writable.
+
+    Without reference counts it compiles faster, but must not allocate or take a NumPy generator.
+    """
+    options = _OPTIONS | {"_nrt": reference_counts, "nogil": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):

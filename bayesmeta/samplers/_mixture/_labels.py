@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from numpy.random import Generator
-
 from bayesmeta.samplers._mixture._clusters import (
     NONE,
     Clusters,
@@ -14,12 +12,12 @@ from bayesmeta.samplers._mixture._clusters import (
     tally,
 )
 from bayesmeta.samplers._mixture._compile import kernel
-from bayesmeta.samplers._mixture._random import exponential, normal
+from bayesmeta.samplers._mixture._random import Stream, accept, normal
 from bayesmeta.samplers._mixture._state import State, cell_at
 
 
 @kernel
-def update_labels(state: State, clusters: Clusters, tries: int, rng: Generator) -> None:
+def update_labels(state: State, clusters: Clusters, tries: int, rng: Stream) -> None:
     """Metropolis steps that propose each study's cell from its prior.
 
     Any integer can be proposed, and the cost does not depend on how many cells are occupied.
@@ -40,7 +38,7 @@ def update_labels(state: State, clusters: Clusters, tries: int, rng: Generator) 
             c = slot_of(table, cell).cluster
             weight, total = (0.0, 0.0) if c == NONE else (stats[c].precision, stats[c].total)
             proposed = _misfit(now, weight, total, residual, precision)
-            if proposed - current < 2 * exponential(rng):
+            if accept(rng, 0.5 * (current - proposed)):
                 state.cell[i], current = cell, proposed
         slot = slot_of(table, state.cell[i])
         if slot.cluster == NONE:

@@ -53,6 +53,8 @@ _SETTINGS = _record(
     weight_mean=float,
     weight_sd=float,
     typical_v=float,
+    x_collinearity=float,
+    w_collinearity=float,
 )
 
 
@@ -97,6 +99,8 @@ def standardise(problem: MixtureProblem) -> Model:
         inclusion,
         *problem.weight_slope,
         np.median(problem.v) / unit**2,
+        _collinearity(problem.x),
+        _collinearity(problem.w),
     )
     scales = [
         _scale(problem.tau_between, unit, 1e30),
@@ -111,6 +115,11 @@ def standardise(problem: MixtureProblem) -> Model:
         settings=np.array([settings], _SETTINGS),
         scales=np.array(scales, _SCALE),
     )
+
+
+def _collinearity(moderators: Array) -> float:
+    """The largest mean square of a unit combination of the columns."""
+    return max(np.linalg.eigvalsh(moderators.T @ moderators / len(moderators)), default=0.0)
 
 
 def _scale(prior: ScalePrior, unit: float, limit: float) -> tuple[float, ...]:

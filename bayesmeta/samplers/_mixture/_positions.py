@@ -7,16 +7,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._clusters import NONE, Clusters, group, slot_of
 from bayesmeta.samplers._mixture._compile import kernel
+from bayesmeta.samplers._mixture._log_priors import log_prior
 from bayesmeta.samplers._mixture._model import SIGMA, Model, Probit
 from bayesmeta.samplers._mixture._random import (
+    Stream,
     accept,
     index,
-    log_prior,
     normal,
     step_size,
     truncated_normal,
@@ -42,7 +42,7 @@ def empty_positions(k: int, q: int) -> Positions:
 
 
 @kernel
-def draw_positions(state: State, depth: Array, rng: Generator) -> None:
+def draw_positions(state: State, depth: Array, rng: Stream) -> None:
     now = state.scalars[0]
     for i in range(depth.size):
         upper = (state.cell[i] - now.offset) / now.sigma - state.shift[i]
@@ -50,7 +50,7 @@ def draw_positions(state: State, depth: Array, rng: Generator) -> None:
 
 
 @kernel
-def swap_cells(state: State, clusters: Clusters, depth: Array, rng: Generator) -> None:
+def swap_cells(state: State, clusters: Clusters, depth: Array, rng: Stream) -> None:
     """Send whole clusters to other cells, in exchange for any cluster already there."""
     now = state.scalars[0]
     table, stats, member = clusters
@@ -112,7 +112,7 @@ def _log_target(model: Model, sigma: float, squares: float, pull: float) -> floa
 
 @kernel
 def update_weights(
-    model: Model, probit: Probit, state: State, work: Positions, rng: Generator
+    model: Model, probit: Probit, state: State, work: Positions, rng: Stream
 ) -> None:
     """Update σ given the positions, perhaps reflect them, then draw the offset and slopes."""
     now, fit = state.scalars[0], work.fit
@@ -143,7 +143,7 @@ def update_weights(
 
 @kernel
 def stretch_gaps(
-    model: Model, probit: Probit, state: State, clusters: Clusters, work: Positions, rng: Generator
+    model: Model, probit: Probit, state: State, clusters: Clusters, work: Positions, rng: Stream
 ) -> None:
     """Rescale the runs of empty cells between clusters, and σ to match.
 

@@ -4,13 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._clusters import NONE, Clusters, draw_means, slot_of
 from bayesmeta.samplers._mixture._compile import kernel
 from bayesmeta.samplers._mixture._model import Model
-from bayesmeta.samplers._mixture._random import normal
+from bayesmeta.samplers._mixture._random import Stream, normal
 from bayesmeta.samplers._mixture._state import State, cell_at
 
 _REACH = 7.0  # SDs of the latent position; the weight beyond is 3e-12
@@ -52,7 +51,7 @@ def empty_trace(model: Model, *shape: int) -> Trace:
 
 @kernel
 def record(
-    model: Model, state: State, clusters: Clusters, trace: Trace, at: int, rng: Generator
+    model: Model, state: State, clusters: Clusters, trace: Trace, at: int, rng: Stream
 ) -> None:
     now = state.scalars[0]
     n = draw_means(state, clusters, rng)
@@ -82,7 +81,7 @@ def _below(now: Any, cell: int) -> float:
 
 
 @kernel
-def _moments(now: Any, clusters: Clusters, rng: Generator) -> tuple[float, float]:
+def _moments(now: Any, clusters: Clusters, rng: Stream) -> tuple[float, float]:
     """The weighted mean and variance of the cell means, empty cells drawn from their prior."""
     total, mean, squares = 0.0, 0.0, 0.0
     reach = _REACH * now.sigma
@@ -99,7 +98,7 @@ def _moments(now: Any, clusters: Clusters, rng: Generator) -> tuple[float, float
 
 
 @kernel
-def _moments_of_many(now: Any, stats: Array, n: int, rng: Generator) -> tuple[float, float]:
+def _moments_of_many(now: Any, stats: Array, n: int, rng: Stream) -> tuple[float, float]:
     """As `_moments`, at a cost that does not grow with σ.
 
     The empty cells' weighted sum is exactly normal. Their weighted sum of squares, over more than

@@ -6,20 +6,19 @@ partition: just where updates given the cells are slowest.
 
 import math
 
-from numpy.random import Generator
-
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._clusters import Clusters, between, group, tally
 from bayesmeta.samplers._mixture._compile import kernel
+from bayesmeta.samplers._mixture._log_priors import log_prior
 from bayesmeta.samplers._mixture._model import SIGMA, Model
 from bayesmeta.samplers._mixture._positions import Positions
-from bayesmeta.samplers._mixture._random import accept, log_prior, normal, step_size, uniform
-from bayesmeta.samplers._mixture._state import State, cell_at, set_shifts
+from bayesmeta.samplers._mixture._random import Stream, accept, normal, step_size, uniform
+from bayesmeta.samplers._mixture._state import State, cell_at, copy, set_shifts
 
 
 @kernel
 def regroup(
-    model: Model, state: State, clusters: Clusters, work: Positions, tries: int, rng: Generator
+    model: Model, state: State, clusters: Clusters, work: Positions, tries: int, rng: Stream
 ) -> None:
     """Needs fresh positions in ``work.depth``, and spoils them."""
     now, noise, shift = state.scalars[0], work.depth, work.values
@@ -39,13 +38,12 @@ def regroup(
             now.sigma, now.offset, current, mean, sd = sigma, offset, proposed, new_mean, new_sd
             for i in range(noise.size):
                 state.cell[i], state.shift[i] = work.cell[i], shift[i]
-            for a in range(state.weight_slope.size):
-                state.weight_slope[a] = work.weight_slope[a]
+            copy(state.weight_slope, work.weight_slope)
     now.intercept = mean + sd * normal(rng)
 
 
 @kernel
-def _propose_slopes(model: Model, state: State, out: Array, step: float, rng: Generator) -> None:
+def _propose_slopes(model: Model, state: State, out: Array, step: float, rng: Stream) -> None:
     """An autoregressive step that is reversible under the slopes' prior."""
     mean, sd = model.settings[0].weight_mean, model.settings[0].weight_sd
     kept = math.sqrt(1 - step * step)

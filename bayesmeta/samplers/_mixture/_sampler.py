@@ -1,15 +1,9 @@
-"""Run the chains in threads and return their draws in the data's units."""
-
-import os
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
-from threading import Event
+"""Warm the chains up, and return their draws in the data's units."""
 
 import numpy as np
-from numba.core import event
 
 from bayesmeta._progress import Progress
-from bayesmeta._types import Draws
+from bayesmeta._types import Array, Draws
 from bayesmeta.samplers._mixture._chain import Chain
 from bayesmeta.samplers._mixture._model import (
     MixtureProblem,
@@ -17,11 +11,19 @@ from bayesmeta.samplers._mixture._model import (
     probit_algebra,
     standardise,
 )
-from bayesmeta.samplers._mixture._record import Trace, empty_trace
+from bayesmeta.samplers._mixture._points import choose_bins
+from bayesmeta.samplers._mixture._record import Trace
+from bayesmeta.samplers._mixture._schedule import (
+    COLLAPSED,
+    Schedule,
+    full_schedule,
+    sweeps_per_draw,
+)
+from bayesmeta.samplers._mixture._threads import compile_kernels, run_chains
 
-_SLICE = 0.05  # seconds that a thread aims to spend in compiled code before it looks up
-_SWEEPS = 3  # between kept draws when thin is 1
-_WARM_UP = 200  # draws
+# Sweeps in the stages of warm-up: to settle the scales, adapt the leaps, and measure the mixing.
+_SETTLE, _ADAPT, _PILOT = 10, 80, 200
+_BURN = 100  # further sweeps of warm-up for each sweep per draw beyond the first
 
 
 class MixtureSampler:
@@ -44,78 +46,62 @@ class MixtureSampler:
             for chain in range(chains)
         ]
         self._chains = [Chain(self._model, probit, child) for child in seeds]
-        self._warm = False
+        self._schedule = COLLAPSED
+        self._sweeps = 0  # per draw when thin is 1; warm-up decides
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
-        """Continue the chains, after warming them up if this is the first call."""
-        warm_up = 0 if self._warm else _WARM_UP
-        self._progress.expect(len(self._chains) * (warm_up + draws) * thin * _SWEEPS)
-        if not self._warm:
-            self._compile()
-            self._run(warm_up, thin * _SWEEPS)
-            self._warm = True
-        return self._in_data_units(self._run(draws, thin * _SWEEPS))
+        """Continue the chains, after warming them up if this is the first call.
 
-    def _compile(self) -> None:
-        """Load or compile the kernels in this thread, where Ctrl-C can reach the compiler."""
-        with event.install_listener("numba:compile", _Announcer(self._progress)):
-            self._chains[0].advance(empty_trace(self._model, 1), 0, 0, 1)
+        Every array has the shape (chain, draw, ...). ``thin`` multiplies the sweeps between draws.
+        """
+        draws, thin, burn, expected = int(draws), int(thin), 0, 0
+        if not self._sweeps:
+            expected = draws * thin
+            self._progress.expect(len(self._chains) * (_SETTLE + _ADAPT + _PILOT + expected))
+            self._warm_up()
+            burn = _BURN * (self._sweeps * thin - 1)
+        self._progress.expect(len(self._chains) * (burn + draws * thin * self._sweeps - expected))
+        if burn:
+            self._run(self._schedule, 1, burn)
+        trace = self._run(self._schedule, draws, thin * self._sweeps)
+        return in_data_units(self._problem, trace)
 
-    def _run(self, draws: int, thin: int) -> Trace:
-        trace = empty_trace(self._model, len(self._chains), draws)
-        done, reported, cancelled = [0] * len(self._chains), 0, Event()
+    def _warm_up(self) -> None:
+        compile_kernels(self._chains[0], self._progress)
+        self._plan(self._run(COLLAPSED, 1, _SETTLE).dispersion)
+        adapted = self._run(self._learning(0.2), _ADAPT)
+        self._plan(adapted.dispersion[:, _ADAPT // 2 :])
+        pilot = self._run(self._learning(0.05), _PILOT)
+        scales = pilot.sigma_omega, pilot.dispersion, pilot.tau_between
+        slopes = np.concatenate([pilot.slope, abs(pilot.weight_slope)], axis=-1)
+        self._sweeps = sweeps_per_draw(np.array([*scales, *np.moveaxis(slopes, -1, 0)]))
 
-        def work(number: int) -> None:
-            own, sweeps = Trace._make(values[number] for values in trace), 1
-            while done[number] < draws * thin and not cancelled.is_set():
-                started, stop = time.perf_counter(), min(done[number] + sweeps, draws * thin)
-                self._chains[number].advance(own, done[number], stop, thin)
-                done[number] = stop
-                growth = min(_SLICE / (time.perf_counter() - started + 1e-9), 32)
-                sweeps = max(int(sweeps * growth), 1)
+    def _plan(self, dispersions: Array) -> None:
+        """Bin the studies finely enough for the smaller of these dispersions."""
+        low = float(np.quantile(dispersions, 0.1))
+        # Narrow cells put phi near 1, and the chains may not have been there yet.
+        bins = choose_bins(self._model, 0.8 * low if self._problem.smooth else min(low, 1.0))
+        self._schedule = full_schedule(bins.size, int(bins.max()) + 1)
+        for chain in self._chains:
+            chain.use_bins(bins)
 
-        with ThreadPoolExecutor(min(len(self._chains), _cores())) as pool:
-            try:
-                pending = {pool.submit(work, number) for number in range(len(self._chains))}
-                while pending:
-                    finished, pending = wait(pending, timeout=2 * _SLICE)
-                    for future in finished:
-                        future.result()
-                    total = sum(done)
-                    self._progress.advance(total - reported)
-                    reported = total
-            finally:
-                cancelled.set()
-        return trace
+    def _learning(self, rate: float) -> Schedule:
+        return self._schedule._replace(learning=rate / self._schedule.leaps)
 
-    def _in_data_units(self, trace: Trace) -> Draws:
-        location, unit = location_and_unit(self._problem)
-        draws = trace._asdict()
-        draws["tau_within" if self._problem.smooth else "phi"] = draws.pop("dispersion")
-        if self._problem.selection is None:
-            del draws["included"]
-        for name in ("intercept", "mu", "slope", "cell_mean", "tau", "tau_between", "tau_within"):
-            if name in draws:
-                draws[name] *= unit
-        draws["intercept"] += location
-        draws["mu"] += location
-        return draws
+    def _run(self, schedule: Schedule, draws: int, thin: int = 1) -> Trace:
+        return run_chains(self._chains, schedule, draws, thin, self._progress)
 
 
-class _Announcer(event.Listener):
-    """Explains the wait when numba starts to compile, which it does not if it finds a cache."""
-
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._said = progress, False
-
-    def on_start(self, _: object) -> None:
-        if not self._said:
-            self._said = True
-            self._progress.say("Compiling the mixture sampler; later runs reuse the result.")
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def in_data_units(problem: MixtureProblem, trace: Trace) -> Draws:
+    """Name the trace's arrays, and convert them in place."""
+    location, unit = location_and_unit(problem)
+    draws = trace._asdict()
+    draws["tau_within" if problem.smooth else "phi"] = draws.pop("dispersion")
+    if problem.selection is None:
+        del draws["included"]
+    for name in ("intercept", "mu", "slope", "cell_mean", "tau", "tau_between", "tau_within"):
+        if name in draws:
+            draws[name] *= unit
+    draws["intercept"] += location
+    draws["mu"] += location
+    return draws

@@ -4,18 +4,18 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._clusters import Clusters, between, group, tally
 from bayesmeta.samplers._mixture._compile import kernel
+from bayesmeta.samplers._mixture._log_priors import log_prior, log_prior_of_slopes
 from bayesmeta.samplers._mixture._model import DISPERSION, TAU, Model
-from bayesmeta.samplers._mixture._random import accept, log_prior, normal, step_size
+from bayesmeta.samplers._mixture._random import Stream, accept, normal, step_size
 from bayesmeta.samplers._mixture._state import State, set_precisions
 
 
 @kernel
-def update_scales(model: Model, state: State, clusters: Clusters, rng: Generator) -> None:
+def update_scales(model: Model, state: State, clusters: Clusters, rng: Stream) -> None:
     now, settings = state.scalars[0], model.settings[0]
     n = group(clusters, state.cell)
     current = _log_target(model, state, clusters, n, now.tau, now.dispersion)
@@ -37,21 +37,6 @@ def update_scales(model: Model, state: State, clusters: Clusters, rng: Generator
 
 
 @kernel
-def dispersion_prior(model: Model, state: State, dispersion: float) -> float:
-    """Log prior of log(dispersion) given the slopes, whose spike and slab phi multiplies."""
-    settings = model.settings[0]
-    result = log_prior(model.scales[DISPERSION], dispersion)
-    if settings.select and not settings.smooth:
-        squares = 0.0
-        for a in range(state.slope.size):
-            squares += state.slope[a] ** 2 / (
-                settings.slab if state.included[a] else settings.spike
-            )
-        result -= 0.5 * (squares / dispersion + state.slope.size * math.log(dispersion))
-    return result
-
-
-@kernel
 def _spread(model: Model, dispersion: float) -> float:
     """The part of a typical study's variance that depends on the dispersion."""
     settings = model.settings[0]
@@ -64,7 +49,8 @@ def _log_target(
 ) -> float:
     """Log posterior of the two log scales. It overwrites the precisions and the clusters' sums."""
     settings = model.settings[0]
-    prior = log_prior(model.scales[TAU], tau) + dispersion_prior(model, state, dispersion)
+    prior = log_prior(model.scales[TAU], tau) + log_prior(model.scales[DISPERSION], dispersion)
+    prior += log_prior_of_slopes(settings, state.slope, state.included, dispersion)
     if prior == -np.inf:
         return prior
     set_precisions(state.precision, model.v, settings.smooth, dispersion)
@@ -84,12 +70,12 @@ def _sum_of_logs(values: Array) -> float:
 
 
 @kernel
-def _update_tau(model: Model, now: Any, stats: Array, n: int, rng: Generator) -> None:
+def _update_tau(model: Model, now: Any, stats: Array, n: int, rng: Stream) -> None:
     """Update tau_between alone, which is cheap, and then restore the intercept."""
     settings, prior = model.settings[0], model.scales[TAU]
     current, mean, sd = between(stats, n, now.tau, settings)
     current += log_prior(prior, now.tau)
-    for _ in range(3):
+    for _ in range(4):
         tau = now.tau * math.exp(step_size(rng, 1.5 / math.sqrt(n), 2.0) * normal(rng))
         proposed, new_mean, new_sd = between(stats, n, tau, settings)
         proposed += log_prior(prior, tau)

@@ -1,16 +1,16 @@
 """Draw the intercept, slopes and inclusion indicators, with the cell means integrated out."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from bayesmeta._types import Array
 from bayesmeta.samplers._mixture._clusters import Clusters, group, tally
 from bayesmeta.samplers._mixture._compile import kernel
+from bayesmeta.samplers._mixture._log_priors import slope_precision
 from bayesmeta.samplers._mixture._model import Model
-from bayesmeta.samplers._mixture._random import accept, normal, uniform
+from bayesmeta.samplers._mixture._random import Stream, accept, normal, uniform
 from bayesmeta.samplers._mixture._state import State, set_residuals
 
 
@@ -29,7 +29,7 @@ def empty_regression(k: int, p: int) -> Regression:
 
 @kernel
 def update_slopes(
-    model: Model, state: State, clusters: Clusters, work: Regression, rng: Generator
+    model: Model, state: State, clusters: Clusters, work: Regression, rng: Stream
 ) -> None:
     p = state.slope.size
     _cross_products(model, state, clusters, work)
@@ -47,7 +47,7 @@ def update_slopes(
     state.scalars[0].intercept = draw[0]
     for a in range(p):
         state.slope[a] = draw[a + 1]
-    set_residuals(model, state)
+    set_residuals(state.residual, model.y, model.x, state.slope)
 
 
 @kernel
@@ -90,21 +90,13 @@ def _add_outer(matrix: Array, row: Array, weight: float) -> None:
 
 
 @kernel
-def _slope_precision(settings: Any, dispersion: float, included: int) -> float:
-    if not settings.select:
-        return settings.slope_sd**-2
-    phi = 1.0 if settings.smooth else dispersion
-    return 1 / (phi * (settings.slab if included else settings.spike))
-
-
-@kernel
 def _factorise(model: Model, state: State, work: Regression) -> None:
     """The Cholesky factor L of the posterior precision; its last row is Lᵀ times the mean."""
     settings, factor, last = model.settings[0], work.factor, state.slope.size + 1
     for a in range(last):
         prior, mean = settings.intercept_sd**-2, settings.intercept_mean
         if a > 0:
-            prior = _slope_precision(settings, state.scalars[0].dispersion, state.included[a - 1])
+            prior = slope_precision(settings, state.scalars[0].dispersion, state.included[a - 1])
             mean = settings.slope_mean
         for b in range(a, last + 1):
             value = work.products[b, a]
@@ -140,7 +132,7 @@ def _invert(factor: Array, swept: Array) -> None:
 
 
 @kernel
-def _update_included(model: Model, state: State, work: Regression, rng: Generator) -> None:
+def _update_included(model: Model, state: State, work: Regression, rng: Stream) -> None:
     """Flip indicators with all coefficients integrated out: each is a rank-one change."""
     settings, dispersion = model.settings[0], state.scalars[0].dispersion
     swept, spare = work.swept, work.rows[-1]
@@ -150,8 +142,8 @@ def _update_included(model: Model, state: State, work: Regression, rng: Generato
         if uniform(rng) < 0.1:
             continue
         included = state.included[a]
-        old = _slope_precision(settings, dispersion, included)
-        new = _slope_precision(settings, dispersion, 1 - included)
+        old = slope_precision(settings, dispersion, included)
+        new = slope_precision(settings, dispersion, 1 - included)
         variance, mean = swept[a + 1, a + 1], swept[a + 1, -1]
         growth = max(1 - old * variance, 0.0) + new * variance
         log_ratio = 0.5 * (math.log(new / (old * growth)) - (new - old) * mean * mean / growth)

@@ -11,8 +11,9 @@ from bayesmeta.samplers._mixture._compile import kernel
 from bayesmeta.samplers._mixture._model import DISPERSION, SIGMA, TAU, Model
 from bayesmeta.samplers._priors import log_density
 
+# tau is tau_between; leap_size scales the steps of Hamiltonian trajectories.
 _SCALARS = np.dtype(
-    [(name, float) for name in ("intercept", "tau", "dispersion", "sigma", "offset")]
+    [(name, float) for name in ("intercept", "tau", "dispersion", "sigma", "offset", "leap_size")]
 )
 
 
@@ -31,12 +32,17 @@ class State(NamedTuple):
 
 
 @kernel
-def set_residuals(model: Model, state: State) -> None:
-    for i in range(model.y.size):
-        state.residual[i] = model.y[i]
-    for a in range(state.slope.size):
-        for i in range(model.y.size):
-            state.residual[i] -= model.x[a, i] * state.slope[a]
+def copy(out: Array, values: Array) -> None:
+    for i in range(out.size):
+        out[i] = values[i]
+
+
+@kernel
+def set_residuals(residual: Array, y: Array, x: Array, slope: Array) -> None:
+    copy(residual, y)
+    for a in range(slope.size):
+        for i in range(y.size):
+            residual[i] -= x[a, i] * slope[a]
 
 
 @kernel
@@ -71,19 +77,26 @@ def set_offset(state: State, centre: float) -> None:
 
 
 def initial_state(model: Model, rng: Generator) -> State:
-    """A start drawn widely enough that chains which cannot mix will disagree."""
+    """A start drawn widely enough that chains which cannot mix will disagree.
+
+    Cells start many and narrow. Merging them is easy, whereas a chain on many studies that has
+    settled on a few wide ones can take long to leave.
+    """
     (p, k), q, settings = model.x.shape, len(model.w), model.settings[0]
     tau = _initial_scale(model.scales[TAU], 1.0, rng)
     dispersion = _initial_scale(model.scales[DISPERSION], 0.2 if settings["smooth"] else 1.0, rng)
-    sigma = _initial_scale(model.scales[SIGMA], 2.0, rng)
+    sigma = _initial_scale(model.scales[SIGMA], 1 + k / 4, rng, ceiling=min(2 + k**0.5, 30))
     offset = rng.random()
     weight_slope = settings["weight_mean"] + rng.normal(size=q) * (
         settings["weight_sd"] * math.exp(-rng.random() * math.log1p(settings["weight_sd"] ** 2))
     )
-    position = offset + sigma * (weight_slope @ model.w + rng.normal(size=k))
+    shift = weight_slope @ model.w
+    cell = np.ceil((offset + sigma * (shift + rng.normal(size=k))).clip(-1e18, 1e18))
+    if shift.std() < 2:
+        cell[np.argsort(model.y)] = _in_runs(cell, rng)
     return State(
-        scalars=np.array([(0.0, tau, dispersion, sigma, offset)], _SCALARS),
-        cell=np.ceil(position.clip(-1e18, 1e18)).astype(np.int64),
+        scalars=np.array([(0.0, tau, dispersion, sigma, offset, 0.7)], _SCALARS),
+        cell=cell.astype(np.int64),
         slope=np.zeros(p),
         included=(rng.random(p) < settings["inclusion"]).astype(np.int64),
         weight_slope=weight_slope,
@@ -93,11 +106,19 @@ def initial_state(model: Model, rng: Generator) -> State:
     )
 
 
-def _initial_scale(prior: Any, guess: float, rng: Generator) -> float:
-    """A draw from the prior times a log-normal about the guess."""
+def _in_runs(cell: Array, rng: Generator) -> Array:
+    """The same cells, with equal ones side by side and the runs in random order."""
+    cells, sizes = np.unique(cell, return_counts=True)
+    order = rng.permutation(cells.size)
+    return np.repeat(cells[order], sizes[order])
+
+
+def _initial_scale(prior: Any, guess: float, rng: Generator, ceiling: float = np.inf) -> float:
+    """A draw from the prior times a log-normal about the guess, falling fast above the ceiling."""
     grid = np.geomspace(prior["lower"], prior["upper"], 2002)[1:-1]
     x = (grid * prior["unit"]) ** prior["power"]
     with np.errstate(all="ignore"):
         weight = log_density(prior["family"], prior["a"], prior["b"], x) + np.log(x)
     weight = np.nan_to_num(weight, nan=-np.inf) - 0.5 * np.log(grid / guess) ** 2
+    weight -= 50 * np.log(np.maximum(grid / ceiling, 1))
     return float(grid[np.argmax(weight + rng.gumbel(size=grid.size))])

@@ -1,11 +1,12 @@
-"""One sweep of all the moves, and the compiled loop that repeats it."""
+"""The compiled loop that makes the moves in turn."""
 
+import math
 from typing import Any, NamedTuple
 
-from numpy.random import Generator
-
+from bayesmeta._types import Array
+from bayesmeta.samplers._mixture._block import Block, enter_block, leave_block, walk
 from bayesmeta.samplers._mixture._clusters import Clusters
-from bayesmeta.samplers._mixture._compile import entry_point, source_digest
+from bayesmeta.samplers._mixture._compile import entry_point, kernel, source_digest
 from bayesmeta.samplers._mixture._labels import update_labels
 from bayesmeta.samplers._mixture._model import Model, Probit
 from bayesmeta.samplers._mixture._positions import (
@@ -18,58 +19,70 @@ from bayesmeta.samplers._mixture._positions import (
 from bayesmeta.samplers._mixture._record import Trace, record
 from bayesmeta.samplers._mixture._regroup import regroup
 from bayesmeta.samplers._mixture._scales import update_scales
+from bayesmeta.samplers._mixture._schedule import Schedule
 from bayesmeta.samplers._mixture._slopes import Regression, update_slopes
 from bayesmeta.samplers._mixture._state import State, set_precisions, set_residuals, set_shifts
 
 
-class Schedule(NamedTuple):
-    """How often each move is tried in a sweep."""
+class Workspace(NamedTuple):
+    """Everything that a chain's moves read or write, besides the model and the state."""
 
-    labels: int
-    swaps: int
-    stretches: int
-    regroups: int
+    probit: Probit
+    clusters: Clusters
+    positions: Positions
+    regression: Regression
+    block: Block
+    stream: Array
+
+
+@kernel
+def _refresh(model: Model, state: State) -> None:
+    set_residuals(state.residual, model.y, model.x, state.slope)
+    set_precisions(state.precision, model.v, model.settings[0].smooth, state.scalars[0].dispersion)
+    set_shifts(state.shift, model.w, state.weight_slope)
 
 
 def _build(digest: str) -> Any:
     def run(
         model: Model,
-        probit: Probit,
         state: State,
-        clusters: Clusters,
-        positions: Positions,
-        regression: Regression,
+        work: Workspace,
         schedule: Schedule,
         trace: Trace,
-        start: int,
-        stop: int,
+        sweeps: tuple[int, int],
         thin: int,
-        rng: Generator,
     ) -> None:
-        """Run the sweeps numbered from start to stop, recording the last of every ``thin``."""
+        """Run a range of numbered sweeps, recording the last of every ``thin``."""
         # numba's cache watches this file and this closure, but not the files of the kernels.
         _ = digest
-        settings = model.settings[0]
-        set_residuals(model, state)
-        set_precisions(state.precision, model.v, settings.smooth, state.scalars[0].dispersion)
-        set_shifts(state.shift, model.w, state.weight_slope)
-        for sweep in range(start, stop):
+        probit, clusters, positions, regression, block, stream = work
+        rng = stream[0]
+        if sweeps[0] == 0:
+            _refresh(model, state)
+        for sweep in range(sweeps[0], sweeps[1]):
             update_labels(state, clusters, schedule.labels, rng)
             draw_positions(state, positions.depth, rng)
             for _swap in range(schedule.swaps):
                 swap_cells(state, clusters, positions.depth, rng)
-            for _stretch in range(schedule.stretches):
-                stretch_gaps(model, probit, state, clusters, positions, rng)
-            update_weights(model, probit, state, positions, rng)
+            for _weight in range(schedule.weights):
+                for _stretch in range(schedule.stretches):
+                    stretch_gaps(model, probit, state, clusters, positions, rng)
+                update_weights(model, probit, state, positions, rng)
             if schedule.regroups:
                 regroup(model, state, clusters, positions, schedule.regroups, rng)
-            if state.slope.size:
+            for _slope in range(schedule.slopes if state.slope.size else 0):
                 update_slopes(model, state, clusters, regression, rng)
-            update_scales(model, state, clusters, rng)
+            for _scale in range(schedule.scales):
+                update_scales(model, state, clusters, rng)
+            for _block in range(schedule.blocks):
+                fit, error = enter_block(state, clusters, block, model.settings[0].smooth, rng)
+                if not math.isnan(error):
+                    side, fit = walk(model, state, block, schedule, fit, rng)
+                    leave_block(model, state, block, side, fit + error, rng)
             if (sweep + 1) % thin == 0:
                 record(model, state, clusters, trace, sweep // thin, rng)
 
-    return entry_point(run)
+    return entry_point(run, reference_counts=False)
 
 
 run = _build(source_digest())

@@ -28,7 +28,7 @@ class Forest:
     groups: pd.DataFrame
     #: By model: the mean's interval, ``new_lower``, ``new_upper``, its look, and ``converged``.
     pooled: pd.DataFrame
-    #: By model: points on its predictive density.
+    #: By model: points on its predictive density. The last one is shaded.
     curves: dict[str, tuple[Array, Array]]
     density_title: str
     #: The model behind the shrunken effects and the subgroups.
@@ -49,10 +49,11 @@ class Forest:
 class _Layout:
     """The text of a forest plot, and the y of everything that is drawn."""
 
-    def __init__(self, forest: Forest, compact: bool) -> None:
+    def __init__(self, forest: Forest, compact: bool, cramped: bool) -> None:
+        self._packed = _CATERPILLAR / 2 if cramped else _CATERPILLAR
         self._forest, self._compact, self.sheet = forest, compact, Sheet()
-        ends = (forest.studies[name].to_numpy() for name in _OBSERVED[1:])
-        self._cells = marks.cells(*ends, forest.measure)
+        lower, upper = forest.studies[_OBSERVED[1:]].T.to_numpy()
+        self._cells = marks.cells(lower, upper, forest.measure)
         self._share = f"{forest.level * 100:g}%"
         self.studies: list[float] = []
         self.groups: dict[int, float] = {}
@@ -79,7 +80,7 @@ class _Layout:
     def _rows(self, rows: Array) -> None:
         forest, sheet = self._forest, self.sheet
         if self._compact:
-            height = max(_CATERPILLAR * len(rows) / len(forest.studies), 1.0)
+            height = max(self._packed * len(rows) / len(forest.studies), 1.0)
             middle = sheet.add(
                 [f"{len(rows):,} {'studies' if len(rows) > 1 else 'study'}"], [], height=height
             )
@@ -121,7 +122,8 @@ class _Layout:
 
 def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
     """``compact`` leaves out the studies' text, and packs them into a fixed height."""
-    layout, given = _Layout(forest, compact), ax is not None
+    given = ax is not None
+    layout = _Layout(forest, compact, given)
     entries = _legend(forest, compact)
     ax = style.axes(ax, layout.sheet.size(4.4 if compact else 3.1, 0.6 + 0.25 * bool(entries)))
     scale = layout.sheet.scale_for(ax) if given else 1.0
@@ -169,8 +171,8 @@ def _studies(ax: Axes, forest: Forest, y: Array, scale: float) -> None:
 def _caterpillar(ax: Axes, forest: Forest, y: Array, scale: float) -> None:
     table = forest.studies
     width = float(np.clip(300 * scale / len(table), 0.3, 1.0))
-    ends = table[_OBSERVED[1:]].T.to_numpy()
-    marks.whiskers(ax, y, *ends, arrow=0, color="#BBBBBB", linewidth=width, zorder=1)
+    lower, upper = table[_OBSERVED[1:]].T.to_numpy()
+    marks.whiskers(ax, y, lower, upper, arrow=0, color="#BBBBBB", linewidth=width, zorder=1)
     area = float(np.clip(900 / len(table), 1.5, 12))
     if forest.is_shrunken:
         ax.scatter(table["estimate"], y, area, forest.colour, lw=0, zorder=3, gid="shrunken")
@@ -187,4 +189,4 @@ def _densities(ax: Axes, forest: Forest, base: float) -> None:
         colour = forest.pooled["colour"][name]
         line = np.where(density > 1.05 * top, np.nan, y)
         ax.plot(x, line, color=colour, linewidth=1.3, linestyle=forest.pooled["dash"][name])
-        ax.fill_between(x, base, y, color=colour, alpha=0.12, linewidth=0)
+    ax.fill_between(x, base, y, color=colour, alpha=0.12, linewidth=0)

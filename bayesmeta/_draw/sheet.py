@@ -75,10 +75,11 @@ class Sheet:
             cells = [(0, "left", *pair) for pair in zip(line.left, starts, strict=False)]
             cells += [(1, "right", *pair) for pair in zip(line.right, ends[1:], strict=False)]
             for x, align, cell, offset in (cell for cell in cells if cell[2]):
-                item = ax.text(x, line.y, text.literal(cell), transform=_beside(ax, offset))
-                item.set(ha=align, va="center_baseline" if "\n" not in cell else "center")
+                # A common baseline keeps a row level, whatever its letters and fonts.
+                drop = SIZE * scale * (0.34 + 0.58 * cell.count("\n"))
+                item = ax.text(x, line.y, text.literal(cell), transform=_beside(ax, offset, -drop))
+                item.set(ha=align, va="baseline", linespacing=1.15)
                 item.set(fontsize=SIZE * scale, weight=line.weight, color=line.colour)
-                item.set_linespacing(1.15)
         for y, colour in self._rules:
             rule = ConnectionPatch((0, y), (1, y), _beside(ax, starts[0]), _beside(ax, ends[-1]))
             rule.set(color=colour, linewidth=0.6, in_layout=False, clip_on=False, zorder=0)
@@ -93,5 +94,6 @@ class Sheet:
         return min(1.0, 1.15 * style.extent(ax)[1] / (self.height * ROW))
 
 
-def _beside(ax: Axes, points: float) -> Transform:
-    return ax.get_yaxis_transform() + ScaledTranslation(points / 72, 0, ax.figure.dpi_scale_trans)
+def _beside(ax: Axes, right: float, up: float = 0.0) -> Transform:
+    shift = ScaledTranslation(right / 72, up / 72, ax.figure.dpi_scale_trans)
+    return ax.get_yaxis_transform() + shift

@@ -80,7 +80,7 @@ def extent(ax: Axes) -> tuple[float, float]:
     return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
 
 
-def key(colour: str, marker: str = "", line: str = "-", **options: Any) -> Line2D:
+def key(colour: str, marker: str = "", line: Any = "-", **options: Any) -> Line2D:
     """A symbol for a legend."""
     return Line2D([], [], color=colour, marker=marker, linestyle=line, **options)
 
@@ -89,6 +89,10 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
     """A legend above the axes, where it hides nothing, in as many columns as fit."""
     if not entries:
         return
+    # The legend takes the corner in which matplotlib would put the y axis's power of ten.
+    unusual = not 1e-4 < max(map(abs, ax.get_ylim())) < 1e5
+    if unusual and isinstance(ax.yaxis.get_major_formatter(), ticker.ScalarFormatter):
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:zg}".replace("-", "−"))
     widths = np.array([text.width(name, 9) + 36 for name in entries])
     for rows in range(1, len(widths) + 1):
         columns = np.array_split(widths, -(-len(widths) // rows))
@@ -174,7 +178,8 @@ class _ReportedLocator(ticker.Locator):
             ticks = self._measure.forward(self._round_values(lower, upper, room))
         kept: list[float] = []
         for tick in sorted(ticks[(ticks >= lower) & (ticks <= upper)], key=abs):
-            if all(abs(tick - other) > 0.7 * (upper - lower) / max(room, 3) for other in kept):
+            share = max(0.7, 0.24 * len(f"{self._measure.back(tick):.4g}")) / max(room, 3)
+            if all(abs(tick - other) > share * (upper - lower) for other in kept):
                 kept.append(float(tick))
         return sorted(kept)
 

@@ -69,7 +69,7 @@ def formatter(precision: float) -> Callable[[float], str]:
         if not np.isfinite(value):
             return "" if np.isnan(value) else "∞" if value > 0 else "−∞"
         plain = decimals <= 5 and abs(value) < 1e8
-        return (f"{value:z,.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
+        return (f"{value:z.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
 
     return write
 

@@ -17,20 +17,16 @@ from bayesmeta.samplers import _cells
 _CENTRE, _WIDEST = 0.7, 100
 
 
-def mixture_weights(
-    *, sigma_omega: Sequence[float] = (0.05, 0.5, 1.0, 2.0), seed: int = 0
-) -> Array:
+def mixture_weights(*, sigma_omega: Sequence[float] = (0.05, 0.5, 1.0, 2.0)) -> Array:
     """Show how the mixture gains modes as ``sigma_omega`` grows. This needs no data.
 
     The upper row has the components' weights for a probit centred on 0.7, and the lower row the
-    density of effects. All columns share one random set of component means and variances.
+    density of effects. All columns share one arbitrary set of component means and variances.
 
     Parameters
     ----------
     sigma_omega : list of float
         One column is drawn for each.
-    seed : int, default 0
-        Chooses the components.
 
     Returns
     -------
@@ -44,7 +40,7 @@ def mixture_weights(
     sigmas = [_validate.positive("sigma_omega", x) for x in np.ravel(sigma_omega).tolist()]
     if not sigmas or max(sigmas) > _WIDEST:
         raise InputError(f"sigma_omega must hold values up to {_WIDEST}; got {sigma_omega!r}.")
-    parts, weights = components(sigmas, _validate.count("seed", seed, 0))
+    parts, weights = components(sigmas)
     visible = weights.max(axis=0) > 0.002 * weights.max(axis=1).min()
     means, sds = parts["mean"][visible], parts["sd"][visible]
     x = np.linspace((means - 3 * sds).min(), (means + 3 * sds).max(), 500)
@@ -61,15 +57,14 @@ def mixture_weights(
     return panels
 
 
-def components(sigmas: Sequence[float], seed: int) -> tuple[pd.DataFrame, Array]:
+def components(sigmas: Sequence[float]) -> tuple[pd.DataFrame, Array]:
     """Each component's ``mean`` and ``sd``, and the weights, shape (sigmas, components)."""
     reach = int(6 * max(sigmas)) + 2
     cells = np.arange(1 - reach, 2 + reach)
-    # A stream for each component keeps it the same, however many others are in reach.
-    streams = [np.random.default_rng([seed, abs(j), int(j < 0)]) for j in cells]
-    rows = [(rng.normal(0, 2), rng.gamma(8, 2) ** -0.5) for rng in streams]
+    # Irrational steps scatter the means as random draws would, but keep neighbours apart.
+    parts = {"mean": 8 * ((0.618 * cells - 0.1) % 1) - 4, "sd": 0.2 + 0.15 * (0.414 * cells % 1)}
     weights = _cells.weights(cells, _CENTRE, np.array(sigmas)[:, None], _cells.UNBOUNDED)
-    return pd.DataFrame(rows, cells, ["mean", "sd"]), weights
+    return pd.DataFrame(parts, cells), weights
 
 
 def _density(ax: Axes, x: Array, density: Array) -> None:

@@ -6,6 +6,7 @@ from bayesmeta._errors import listing
 from bayesmeta._findings import Findings
 from bayesmeta._version import __version__
 from bayesmeta.data._measures import describe
+from bayesmeta.models._prior_set import default_priors
 from bayesmeta.results._posterior import MAX_R_HAT, MIN_ESS
 
 #: Each work by the authors under whom the paragraph cites it.
@@ -107,12 +108,16 @@ def _headline(findings: Findings) -> str:
     priors = ", ".join(f"{key} ~ {prior!r}" for key, prior in fit.model.priors.items())
     terms, (chains, draws) = fit.model._design.terms, fit._shape
     moderators = f"the standardised moderators {listing(terms, 20)}, and " if terms else ""
+    defaults = (
+        fit.model.priors["intercept"] == default_priors(fit.studies, ["intercept"])["intercept"]
+    )
     met = "met" if fit.converged else "did NOT meet"
-    checks = f" It {met} the convergence criteria, which include R-hat ≤ {MAX_R_HAT} and an "
+    checks = f" They {met} the convergence criteria, which include R-hat ≤ {MAX_R_HAT} and an "
     checks += f"effective sample size of {MIN_ESS} or more."
     return (
         f"The reported model ({findings.headline}) had {moderators}the priors {priors}. "
-        f"Its {chains * draws:,} posterior draws were made {_SAMPLERS[fit.sampler]}."
+        f"{'Default priors take their location and scale from the data. ' if defaults else ''}"
+        f"The {chains * draws:,} posterior draws were made {_SAMPLERS[fit.sampler]}."
         f"{checks if fit.sampler != 'exact' or not fit.converged else ''} "
         "Pooled estimates are posterior means on the analysis scale, with central 95% intervals; "
         "Monte Carlo error was estimated by batch means (Jones et al.)."

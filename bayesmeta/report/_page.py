@@ -42,7 +42,7 @@ def page(
         finding=_finding(findings),
         comparison=_comparison(findings),
         cross_checks=_table(_estimates(findings, findings._cross_check_table), "Method"),
-        parameters=_table(fit.summary().drop(columns=["ess", "r_hat"]), "Parameter"),
+        parameters=_parameters(fit),
         diagnostics=_diagnostics(findings),
         doubts=_doubts(findings),
         excluded=_table(excluded.head(_MOST_EXCLUDED).astype(str).set_index("row"), "Row"),
@@ -111,6 +111,11 @@ def _comparison(findings: Findings) -> Table:
     )
     failed = {name: f"{name} (NOT CONVERGED)" for name in table.index[~table["converged"]]}
     return _table(shown.rename(index=failed), "Model")
+
+
+def _parameters(fit: Fit) -> Table:
+    table = fit.summary().drop(columns=["ess", "r_hat"])
+    return _table(table if fit.model._design.terms else table.drop("beta[Intercept]"), "Parameter")
 
 
 def _diagnostics(findings: Findings) -> Table:

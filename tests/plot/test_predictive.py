@@ -1,0 +1,69 @@
+"""The overlaid predictive densities."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayesmeta as bm
+
+
+def curve(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_data()
+
+
+def test_the_curve_mode_and_bands_are_those_of_a_t_distribution(bcg, drawn):
+    result = bm.frequentist.pool(bcg)
+    t = stats.t(len(bcg) - 2, result.mu, np.sqrt(result.tau2 + result.se**2 + 0.1))
+    ax = bm.plot.predictive(result, variance=0.1, level=0.9)
+    x, density = curve(ax, "REML")
+    np.testing.assert_allclose(density, t.pdf(x))
+    np.testing.assert_allclose(drawn.points(ax, "modes")[:, 0], result.mu, atol=1e-4)
+    bands = [lines.get_segments()[0][:, 0] for lines in ax.collections[-2:]]
+    np.testing.assert_allclose(bands, [t.interval(0.9), t.interval(0.5)])
+    assert ax.get_ylabel() == "Density of observed effects"
+
+
+def test_a_fixed_effect_spike_is_resolved_but_flattens_nothing(fits, drawn):
+    ax = bm.plot.predictive(fits)
+    x, spike = curve(ax, "fixed")
+    assert np.sum(np.diff(x) * spike[1:]) == pytest.approx(1, abs=0.02)
+    assert curve(ax, "two-level")[1].max() > 0.8 * ax.get_ylim()[1]
+    assert "fixed (peaks at 9.9)" in drawn.words(ax)
+    assert bm.plot.predictive(fits["fixed"]).get_ylim()[1] > spike.max()
+
+
+def test_the_rug_is_taller_for_more_precise_studies(bcg, bcg_fit):
+    rug = next(x for x in bm.plot.predictive(bcg_fit).collections if x.get_gid() == "rug")
+    ticks = np.array(rug.get_segments())
+    np.testing.assert_allclose(ticks[:, 0, 0], bcg.y)
+    assert np.corrcoef(ticks[:, 1, 1], 1 / bcg.v)[0, 1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("draw", [bm.plot.predictive, bm.plot.forest])
+def test_a_kernel_density_is_labelled_as_observed_whatever_its_name(bcg, bcg_fit, draw, drawn):
+    kde = bm.frequentist.kde(bcg)
+    ax = draw({"normal": bcg_fit, "mine": kde, "long " * 50: kde.predictive()})
+    assert sum(word.endswith("(observed effects)") for word in drawn.words(ax)) == 2
+
+
+def test_at_moves_the_curve_and_is_shown(regression, drawn):
+    ax = bm.plot.predictive(regression, at={"ablat": 50})
+    x, density = curve(ax, "two-level")
+    np.testing.assert_allclose(density, regression.predictive(at={"ablat": 50}).pdf(x))
+    assert "ablat = 50" in drawn.words(ax)
+
+
+def test_results_of_one_kind_keep_a_curve_each(bcg_fit, regression, drawn):
+    words = drawn.words(bm.plot.predictive([bcg_fit, regression]))
+    assert {"two-level #1", "two-level #2"} <= set(words)
+
+
+def test_what_cannot_be_honoured_is_refused(bcg, bcg_fit, schools):
+    with pytest.raises(bm.InputError, match="variance= does not apply to 'KDE'"):
+        bm.plot.predictive([bcg_fit, bm.frequentist.kde(bcg)], variance=0.1)
+    with pytest.raises(bm.InputError, match="at= does not apply"):
+        bm.plot.predictive(bcg_fit.predictive(), at={"ablat": 1})
+    with pytest.raises(bm.InputError, match="RR and SMD"):
+        bm.plot.predictive([bcg_fit, bm.frequentist.pool(schools)])
+    with pytest.raises(bm.InputError, match="got none"):
+        bm.plot.predictive([])

@@ -17,7 +17,6 @@ from bayesmeta._batch.journal import FILE, open_journal
 from bayesmeta._batch.models import Models, choose
 from bayesmeta._batch.trial import needs_draws
 from bayesmeta._errors import InputError, warn
-from bayesmeta._files import replacing
 from bayesmeta.analysis import _usable_folder
 from bayesmeta.data._formula import Moderators
 from bayesmeta.data._read import _checked
@@ -126,8 +125,7 @@ def fit_many(
         table = _table.assemble(journal, groups, len(chosen.models))
     table.attrs["seed"] = job.settings.seed
     if folder is not None:
-        with replacing(folder / _RESULTS) as temporary:
-            table.to_csv(temporary, index=False)
+        _table.write_csv(table, folder / _RESULTS)
     _table.warn_of_trouble(table)
     return table
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta._errors import InputError
-from bayesmeta.data import _names
+from bayesmeta.data import _cochrane, _names
 from bayesmeta.data._phrases import name_rows
 from bayesmeta.data._table import FILE_ROW, as_text
 
@@ -55,7 +55,9 @@ class Groups:
                 f"Some values of {self.by} differ in type alone, as 1 and '1' do. Make them alike."
             )
         # Without its grouping columns, a group's reader cannot take one for the studies' labels.
-        self.rows = frame.drop(columns=self.by)
+        # But it knows a Cochrane export, and so its pooled rows, by the analyses' numbers.
+        numbers = (*_cochrane.PACKAGE.number, *_cochrane.REVMAN.number)
+        self.rows = frame.drop(columns=[n for n in self.by if _names.key(n) not in numbers])
 
     def _columns(self) -> list[Any]:
         return [self.labels[name] for name in self.by]

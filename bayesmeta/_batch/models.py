@@ -27,7 +27,7 @@ def choose(models: Models, moderators: Moderators, cluster: str | None) -> Model
     if models is None:
         models = "two-level" if cluster is None else "three-level"
     if isinstance(models, os.PathLike) or (isinstance(models, str) and "." in models):
-        return read_model_set(models, moderators, cluster)
+        return _without_matrices(read_model_set(models, moderators, cluster))
     names = [models] if isinstance(models, str) else models
     if not isinstance(names, list | tuple) or not names:
         raise InputError(
@@ -47,3 +47,10 @@ def choose(models: Models, moderators: Moderators, cluster: str | None) -> Model
             "add 'three-level' or 'dependent'."
         )
     return ModelSet(chosen)
+
+
+def _without_matrices(chosen: ModelSet) -> ModelSet:
+    for name, (_, options) in chosen.models.items():
+        if "related" in options:
+            raise InputError(f"Model {name!r}: related cannot apply to many groups. Use cluster.")
+    return chosen

@@ -1,5 +1,7 @@
 """The journal's rows as one tidy table."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,7 @@ from bayesmeta._batch.estimates import COEFFICIENT, SPREAD
 from bayesmeta._batch.groups import Groups
 from bayesmeta._batch.journal import Journal
 from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning, warn
+from bayesmeta._files import replacing
 
 _FIRST = ("model", "k", *(f"mu{suffix}" for suffix in COEFFICIENT), *SPREAD, "n_modes")
 _LAST = ("measure", "converged", "sampler", "seed", "warnings", "error")
@@ -43,6 +46,19 @@ def _typed(part: pd.DataFrame) -> pd.DataFrame:
         part[name] = [text if isinstance(text, str) else "" for text in part[name]]
     part["converged"] = part["converged"].eq(True)
     return part.astype({"k": "Int64", "n_modes": "Int64"})
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """For spreadsheets too: with a byte-order mark, and no text that looks like a formula."""
+    texts = [name for name in table if table[name].dtype.kind == "O"]
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8-sig", newline="") as file,
+    ):
+        for start in range(0, len(table), _GROUPS_AT_ONCE):
+            part = table.iloc[start : start + _GROUPS_AT_ONCE].copy()
+            part[texts] = part[texts].astype(str).replace(r"^([\t\r]|\s*[=+@-])", r"'\1", regex=True)
+            part.to_csv(file, index=False, header=start == 0)
 
 
 def warn_of_trouble(table: pd.DataFrame) -> None:

@@ -15,6 +15,11 @@ _PATIENCE = 100
 
 def needs_draws(job: Job, groups: Groups) -> bool:
     """Whether any model will be sampled. Raises if some model suits no group at all."""
+    if constant := [name for name in job.needs if name in groups.by]:
+        raise InputError(
+            f"{listing(constant)} defines the groups, so it cannot vary within one. Leave it out "
+            "of the moderators and the cluster, or out of by= (--by)."
+        )
     sampled = [_is_sampled(job, name, groups) for name in job.models.models]
     return any(sampled) or job.scores
 

@@ -118,6 +118,32 @@ def test_a_file_keeps_codes_apart_and_names_its_own_rows(tmp_path):
     assert "row 8 of the file" in table["error"][1]
 
 
+def test_a_revman_export_is_split_by_outcome_without_its_totals(tmp_path):
+    (tmp_path / "review.csv").write_text(
+        "Comparison Number,Outcome Number,Subgroup Number,Name,Data Type,Effect Measure,"
+        "Effect Estimate,SE,CI Start,CI End,df\n"
+        + "".join(
+            f"1,{n},0,Relapse,IV,Hazard Ratio,0.5,,0.38,0.66,1\n"
+            f"1,{n},0,Bell,,,0.5,0.2,0.34,0.74,\n1,{n},0,Cole,,,0.5,0.2,0.34,0.74,\n"
+            for n in (1, 2)
+        )
+    )
+    table = run(tmp_path / "review.csv", by=["Comparison Number", "Outcome Number"], models="fixed")
+    assert table[["k", "measure"]].to_numpy().tolist() == [[2, "HR"]] * 2
+    assert np.exp(table["mu"]).tolist() == pytest.approx([0.5, 0.5])
+
+
+def test_the_csv_holds_no_formula(library, tmp_path):
+    table = run(library(1).assign(gene="=1+1"), out=tmp_path)
+    assert (table["gene"][0], pd.read_csv(tmp_path / "results.csv")["gene"][0]) == ("=1+1", "'=1+1")
+
+
+def test_a_matrix_for_one_group_is_refused(library, tmp_path):
+    (tmp_path / "set.toml").write_text('[models.a]\nmodel = "Dependent"\nrelated = [[0]]')
+    with pytest.raises(bm.InputError, match="related cannot apply"):
+        run(library(1), models=tmp_path / "set.toml")
+
+
 def test_draws_without_a_sampled_model_are_not_silently_ignored(library):
     with pytest.warns(bm.InputWarning, match="leave draws out"):
         run(library(1), draws=100)
@@ -135,6 +161,7 @@ def test_draws_without_a_sampled_model_are_not_silently_ignored(library):
         ({"models": "three-level"}, "needs cluster"),
         ({"models": "two-level", "cluster": "lab"}, "would use the cluster"),
         ({"moderators": "doze"}, "No group can be analysed.*Did you mean 'dose'"),
+        ({"moderators": "gene"}, "defines the groups"),
         ({"effect": "beta"}, "no column 'beta'"),
         ({"efect": "yi"}, "Did you mean 'effect'"),
         ({"sheet": 1}, "does not apply"),

@@ -6,14 +6,23 @@ import pandas as pd
 
 from bayesmeta._errors import listing
 from bayesmeta.data._measures import describe
+from bayesmeta.distribution import EffectDistribution
 from bayesmeta.models._mixture import Mixture
 from bayesmeta.models._normal import Dependent, FixedEffect, ThreeLevel
 from bayesmeta.results._answer import percent
-from bayesmeta.results._compare import tied
+from bayesmeta.results._compare import _probability_worse, tied
 from bayesmeta.results._fit import Fit
+from bayesmeta.results._loo import cross_validate
 from bayesmeta.results._wording import estimate_sentences, reported
 
-_SKEWED = 1.0
+# docs/calibration.md shows how often these rules mislead.
+#: Modes are a finding only if they all have this prominence, and the mixture predicts better.
+_DISTINCT = 0.25
+#: The ratio of the 95% interval's two arms, and of its width to that of the 50% interval (2.9 for
+#: a normal distribution), beyond which tails are called long.
+_LOPSIDED, _HEAVY = 1.5, 4.0
+#: With fewer studies than this, two modes often go unseen.
+_FEW = 20
 
 
 def _rank(fit: Fit) -> int:
@@ -21,7 +30,8 @@ def _rank(fit: Fit) -> int:
     model = fit.model
     if isinstance(model, Mixture):
         return 3 if model._smooth else 4
-    return {ThreeLevel: 0, Dependent: 1, FixedEffect: 5}.get(type(model), 2)
+    ranks: dict[type, int] = {ThreeLevel: 0, Dependent: 1, FixedEffect: 5}
+    return ranks.get(type(model), 2)
 
 
 def headline_model(fits: Mapping[str, Fit], table: pd.DataFrame) -> str:
@@ -67,22 +77,68 @@ def _selected(fit: Fit) -> str:
 
 
 def _shape(fits: Mapping[str, Fit], table: pd.DataFrame) -> str:
-    """What the best converged mixture, a smooth one if there is any, says about the shape."""
-    mixtures = [n for n, fit in fits.items() if isinstance(fit.model, Mixture) and fit.converged]
-    if not mixtures:
-        return ""
-    name = min(mixtures, key=lambda n: (_rank(fits[n]), -table["elpd"][n]))
-    fit, density = fits[name], fits[name].predictive()
-    if len(density.modes) > 1:
-        places = listing(reported(fit, mode) for mode in density.modes)
-        shape = f"{len(density.modes)} modes, near {places}, so the mean may describe few studies"
-    elif abs(density.skewness) > _SKEWED:
-        side = "high" if density.skewness > 0 else "low"
-        shape = (
-            f"one mode, near {reported(fit, density.modes[0])}, and a long tail of {side} effects"
+    """What the best converged smooth mixture says about the shape, and what others must not."""
+    smooth, discrete = (
+        [name for name, fit in fits.items() if _rank(fit) == rank and fit.converged]
+        for rank in (3, 4)
+    )
+    sentences, believed = [], 1
+    if smooth:
+        name = max(smooth, key=lambda name: table["elpd"][name])
+        believed = len(fits[name].predictive().modes)
+        describe_shape = _several_modes if believed > 1 else _one_mode
+        sentences.append(describe_shape(name, fits[name], _beats_normal(fits[name], fits)))
+    if spiky := [repr(name) for name in discrete if table["n_modes"][name] > believed]:
+        remedy = "" if smooth else " A converged mixture with smooth=True can judge the shape."
+        sentences.append(
+            f"The {'further ' if smooth else ''}modes of {listing(spiky)} are no finding: that "
+            f"model puts the effects on a few points, and so splits even normal ones.{remedy}"
         )
+    return " ".join(sentences)
+
+
+def _beats_normal(fit: Fit, fits: Mapping[str, Fit]) -> bool | None:
+    """Whether it predicts clearly better than every normal random-effects model, if any."""
+    own = cross_validate(fit, None, None).pointwise
+    rivals = [other for other in fits.values() if _rank(other) < 3]
+    gaps = [cross_validate(rival, None, None).pointwise - own for rival in rivals]
+    pairs = [(gap.sum(), _probability_worse(gap)) for gap in gaps]
+    return not tied(pd.DataFrame(pairs, columns=["elpd_diff", "p_worse"])).any() if gaps else None
+
+
+def _finds(name: str, fit: Fit) -> str:
+    moderated = any(design.terms for design in fit.model._designs())
+    return f"{'At the average moderators, the' if moderated else 'The'} {name!r} model finds"
+
+
+def _several_modes(name: str, fit: Fit, better: bool | None) -> str:
+    density = fit.predictive()
+    count, places = len(density.modes), listing(reported(fit, mode) for mode in density.modes)
+    found = f"{_finds(name, fit)} {count} modes, near {places}"
+    if better is None:
+        doubt = "no normal random-effects model was fitted to compare it with"
+    elif not better:
+        doubt = "it does not predict clearly better than a normal model"
+    elif density._count_modes(_DISTINCT) < count:
+        doubt = "not every mode stands out clearly, and a long tail can look like this"
     else:
-        return f"The {name!r} model finds one mode, near {reported(fit, density.modes[0])}."
-    normal = [n for n in fits if _rank(fits[n]) < 3]
-    hedge = " A normal model predicts about as well, so this is only a hint."
-    return f"The {name!r} model finds {shape}." + (hedge if tied(table)[normal].any() else "")
+        return f"{found}, so the mean may describe few studies."
+    return f"{found}. This is only a hint: {doubt}."
+
+
+def _one_mode(name: str, fit: Fit, better: bool | None) -> str:
+    density = fit.predictive()
+    tails = _tails(density) if better else ""
+    few = f" So few studies ({len(fit.studies)}) cannot rule out a second."
+    return f"{_finds(name, fit)} one mode, near {reported(fit, density.modes[0])}{tails}." + (
+        few if len(fit.studies) < _FEW else ""
+    )
+
+
+def _tails(density: EffectDistribution) -> str:
+    """Quantiles judge the tails, because a mixture's higher moments are mostly prior."""
+    first, lower, median, upper, last = density.quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    balance = (last - median) / (median - first)
+    if max(balance, 1 / balance) > _LOPSIDED:
+        return f", and a long tail of {'high' if balance > 1 else 'low'} effects"
+    return ", and long tails on both sides" if last - first > _HEAVY * (upper - lower) else ""

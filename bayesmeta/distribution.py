@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ __all__ = ["EffectDistribution"]
 #: A peak is a mode when it stands this far above the dip that parts it from any higher peak,
 #: as a share of the highest density.
 _PROMINENCE = 0.1
+#: Peaks are judged after a normal blur with this SD, as a share of the central 80% range.
+_BLUR = 0.1
+_MAX_BINS = 1000
 
 
 class EffectDistribution(ABC):
@@ -102,26 +106,43 @@ class EffectDistribution(ABC):
     def modes(self) -> Array:
         """The peaks of the density, from left to right.
 
-        A peak counts when it rises above the dip that parts it from any higher peak by a tenth
-        of the highest density, so that Monte Carlo ripples are not reported.
+        Ripples and spikes are not reported. The density is first blurred by a tenth of its
+        central 80% range. A peak of the result counts when it rises above the dip that parts it
+        from any higher peak by a tenth of the highest one. Its place is that of the unblurred
+        density's highest point nearby.
         """
         return self._modes.copy()
 
     @cached_property
     def _modes(self) -> Array:
-        # Heavy tails would stretch an even grid, so the centre gets a grid of its own.
-        edges = self.quantile([0.002, 0.05, 0.95, 0.998])
-        grid = np.union1d(np.linspace(*edges[[0, 3]], 150), np.linspace(*edges[1:3], 250))
-        peaks = _grid_peaks(self.pdf(grid))
-        spans = grid[np.clip(peaks[:, None] + [-1, 1], 0, len(grid) - 1)]
-        return np.array([self._summit(*span) for span in spans])
+        edges, mass, blurred = self._binned
+        peaks = _grid_peaks(blurred)
+        dips = [a + int(np.argmin(blurred[a:b])) for a, b in pairwise(peaks)]
+        tops = [a + int(np.argmax(mass[a:b])) for a, b in pairwise([0, *dips, len(mass)])]
+        step = edges[1] - edges[0]
+        return np.array([self._summit(edges[i] - step, edges[i + 1] + step) for i in tops])
+
+    def _count_modes(self, prominence: float) -> int:
+        """How many modes meet another standard of prominence."""
+        return len(_grid_peaks(self._binned[2], prominence))
+
+    @cached_property
+    def _binned(self) -> tuple[Array, Array, Array]:
+        """The edges of even bins, the probability in each, and that probability once blurred."""
+        # Unlike densities at points, probabilities of bins miss no spike, however narrow.
+        first, lower, upper, last = self.quantile([0.005, 0.1, 0.9, 0.995])
+        blur = max(_BLUR * (upper - lower), 4 * (last - first) / _MAX_BINS)
+        steps = int(np.ceil(4 * (last - first) / blur))
+        edges = first + blur / 4 * np.arange(-16, steps + 17)
+        mass, kernel = np.diff(self.cdf(edges)), _bell(np.arange(-16, 17) / 4)
+        return edges, mass, np.convolve(mass, kernel / kernel.sum(), "same")
 
     def _summit(self, lower: float, upper: float) -> float:
-        for _ in range(4):
-            grid = np.linspace(lower, upper, 11)
-            best = int(np.argmax(self.pdf(grid)))
-            lower, upper = grid[max(best - 1, 0)], grid[min(best + 1, 10)]
-        return float(grid[best])
+        for _ in range(5):
+            edges = np.linspace(lower, upper, 14)
+            best = int(np.argmax(np.diff(self.cdf(edges))))
+            lower, upper = edges[max(best - 1, 0)], edges[min(best + 2, 13)]
+        return float(edges[best : best + 2].mean())
 
     def summary(self, level: float = 0.95) -> pd.Series:
         """Mean, SD, median, interval, skewness, kurtosis and modes."""
@@ -207,8 +228,8 @@ def _elementwise(function: Callable[[Array], Array], x: Any) -> Any:
     return float(result) if result.ndim == 0 else result
 
 
-def _grid_peaks(density: Array) -> Array:
+def _grid_peaks(density: Array, prominence: float = _PROMINENCE) -> Array:
     """Positions of the modes of a density on a grid."""
     from scipy.signal import find_peaks
 
-    return np.asarray(find_peaks(np.pad(density, 1), prominence=_PROMINENCE * density.max())[0] - 1)
+    return np.asarray(find_peaks(np.pad(density, 1), prominence=prominence * density.max())[0] - 1)

@@ -79,7 +79,8 @@ class Mixture(Model):
         own = default_priors(self._studies, ["tau_between"]) | unitless
         if smooth:
             del own["phi"]
-            own["tau_within"] = Prior("HalfNormal", sigma=self._unit / 2)
+            # A narrower prior splits normal effects into clumps; see docs/calibration.md.
+            own["tau_within"] = Prior("HalfNormal", sigma=0.75 * self._unit)
         if terms := self._weight_design.terms:
             own["weight_slope"] = Prior("Normal", mu=0, sigma=2 / math.sqrt(len(terms)))
         self._set_priors(priors, own, karabatsos_priors() | unitless)

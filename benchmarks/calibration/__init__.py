@@ -1,0 +1,1 @@
+"""Simulation studies of the samplers, intervals and claims. See docs/calibration.md."""

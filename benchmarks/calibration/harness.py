@@ -1,0 +1,87 @@
+"""Replications of a study, run and kept by the machinery of `fit_many`."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesmeta as bm
+from bayesmeta._batch.engines import Engine
+from bayesmeta._batch.groups import derived_seed
+from bayesmeta._batch.job import recording
+from bayesmeta._batch.journal import Results, Row, open_journal
+from bayesmeta.results._settings import Settings
+
+#: Maps a cell, the replication's number and its random numbers to rows.
+Replicate = Callable[[Row, int, np.random.Generator], list[Row]]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    cells: Sequence[Row]
+    replications: int
+    replicate: Replicate
+    report: Callable[[pd.DataFrame], str]
+
+
+def run(study: Study, replications: int, seed: int, engine: Engine, out: Path) -> pd.DataFrame:
+    """Every row, with its cell and replication. More replications can be added later."""
+    plan = [(cell, number) for number in range(replications) for cell in study.cells]
+    keys = [json.dumps([study.name, *item]) for item in plan]
+    with open_journal(out) as journal:
+        journal.bind({"study": study.name, "seed": seed, "source code": _source_digest()})
+        work = partial(_work, study.replicate, seed)
+        engine.complete(
+            journal, keys, work, lambda some: [keys[i] for i in some], size=4, progressbar=True
+        )
+        return pd.DataFrame(
+            {**cell, "replication": number, **row}
+            for (cell, number), key in zip(plan, keys, strict=True)
+            for row in journal.rows(key)
+        )
+
+
+def _work(replicate: Replicate, seed: int, keys: list[str]) -> Results:
+    results = {}
+    for key in keys:
+        _, cell, number = json.loads(key)
+        outcome: Row = {}
+        with recording(outcome):
+            results[key] = replicate(cell, number, np.random.default_rng(derived_seed(seed, key)))
+        if "error" in outcome:  # Dropping a failed replication would bias the study.
+            raise RuntimeError(f"{key}: {outcome['error']}")
+    return results
+
+
+def _source_digest() -> str:
+    files = sorted(Path(bm.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def fit(model: Any, rng: np.random.Generator, **options: Any) -> bm.Fit:
+    """The model's ordinary fit, without the time that checking it for a warning takes."""
+    result: bm.Fit = model._sample(Settings(seed=int(rng.integers(2**31)), **options))
+    return result
+
+
+def mean_and_error(values: pd.Series, scale: float = 1, digits: int = 1) -> str:
+    """A mean over replications, and in brackets its Monte Carlo standard error."""
+    numbers = scale * values.dropna().astype(float)
+    return f"{numbers.mean():.{digits}f} ({numbers.sem():.{digits}f})" if len(numbers) else "–"
+
+
+def percent(values: pd.Series) -> str:
+    return mean_and_error(values, 100)
+
+
+def markdown(title: str, table: pd.DataFrame) -> str:
+    table = table.reset_index()
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)

@@ -1,0 +1,43 @@
+"""Distributions of true effects, and studies drawn from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayesmeta as bm
+from bayesmeta._types import Array
+
+#: Sampling variances are uniform on this range, as in Karabatsos, Walker and Talbott.
+VARIANCES = (0.05, 0.3)
+#: The sampling variance of the new study whose effect is scored.
+NEW_VARIANCE = 0.175
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A mixture of SciPy distributions, with mean zero."""
+
+    weights: list[float]
+    parts: list[Any]
+
+    def cdf(self, x: Any) -> Array:
+        return np.asarray(self.weights @ np.array([part.cdf(x) for part in self.parts]))
+
+    def studies(self, k: int, rng: np.random.Generator) -> bm.Studies:
+        options = np.array([part.rvs(k, random_state=rng) for part in self.parts])
+        effects = options[rng.choice(len(options), k, p=self.weights), np.arange(k)]
+        v = rng.uniform(*VARIANCES, k)
+        return bm.read_studies(pd.DataFrame({"yi": rng.normal(effects, np.sqrt(v)), "vi": v}))
+
+
+TRUTHS = {
+    "normal": Truth([1], [stats.norm(0, 0.5)]),
+    "wide normal": Truth([1], [stats.norm(0, 1)]),
+    "skewed": Truth([1], [stats.expon(-1, 1)]),
+    "bimodal": Truth([0.5, 0.5], [stats.norm(-1, 0.25), stats.norm(1, 0.25)]),
+    "outliers": Truth([0.9, 0.1], [stats.norm(0, 0.3), stats.norm(0, 2.5)]),
+    "two points": Truth([0.5, 0.5], [stats.norm(-1, 1e-9), stats.norm(1, 1e-9)]),
+}

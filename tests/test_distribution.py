@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import bayesmeta as bm
+from bayesmeta.distribution import _NormalMixture
+from bayesmeta.frequentist._distributions import Gridded, ScaledT
+
+GRID = np.linspace(-2, 3, 21)
+SHAPES = {
+    "mixture": _NormalMixture([3, 1, 0.5], [-1, 1, 2], [0.3, 0.5, 1.5]),
+    "t": ScaledT(0.4, 0.7, 12, None),
+    "grid": Gridded(GRID, np.exp(-GRID) / np.exp(-GRID).sum(), None),
+}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(_NormalMixture(1, 2.0, 3.0), stats.norm(2, 3)), (SHAPES["t"], stats.t(12, 0.4, 0.7))],
+)
+def test_against_scipy(ours, theirs):
+    x, q = np.linspace(-9, 9, 12).reshape(3, 4), [0, 1e-9, 0.3, 0.975, 1]
+    assert ours.pdf(x) == pytest.approx(theirs.pdf(x))
+    assert ours.cdf(x) == pytest.approx(theirs.cdf(x))
+    assert ours.quantile(q) == pytest.approx(theirs.ppf(q))
+    assert ours.interval(0.8) == pytest.approx(theirs.interval(0.8))
+    moments = ours.mean, ours.sd**2, ours.skewness, ours.kurtosis - 3
+    assert moments == pytest.approx(theirs.stats("mvsk"))
+    assert ours.modes == pytest.approx([theirs.median()], abs=1e-4)
+    assert isinstance(ours.pdf(1), float)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_against_quadrature(name):
+    ours, x = SHAPES[name], np.linspace(-60, 60, 240_001)
+    density = ours.pdf(x)
+    below = integrate.cumulative_trapezoid(density, x, initial=0)
+    assert ours.cdf(x[::1000]) == pytest.approx(below[::1000], abs=1e-6)
+    z = (x - ours.mean) / ours.sd
+    moments = [integrate.trapezoid(z**power * density, x) for power in range(5)]
+    assert moments == pytest.approx([1, 0, 1, ours.skewness, ours.kurtosis], abs=1e-5)
+    q = np.array([1e-6, 0.025, 0.5, 0.999])
+    assert ours.cdf(ours.quantile(q)) == pytest.approx(q)
+    assert stats.kstest(ours.sample(5000, seed=1), ours.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-8, 0), (1e6, -3e9)])
+@pytest.mark.parametrize(
+    ("weights", "means", "sds", "modes"),
+    [
+        pytest.param(1, [-1, 1], 0.3, [-1, 1], id="two"),
+        pytest.param(1, [-1, 0, 1], 0.1, [-1, 0, 1], id="three"),
+        pytest.param(1, [-1, 1], 1e-4, [-1, 1], id="two points"),
+        pytest.param([1, 1, 2], [-1.1, -0.9, 1], [0.01, 0.03, 0.1], [-1.1, 1], id="split peak"),
+        pytest.param([0.8, 0.2], [0, 5], 0.2, [0, 5], id="a fifth, far away"),
+        pytest.param([0.98, 0.02], [0, 5], 0.2, [0], id="a stray"),
+        pytest.param([0.99, 0.01], [0, 1], [1, 0.002], [0], id="a thin spike"),
+        pytest.param([0.9, 0.1], 0, [0.1, 1e3], [0], id="heavy tails"),
+        pytest.param(stats.norm.pdf(GRID), GRID, 0.04, [0], id="ripples"),
+    ],
+)
+def test_modes(weights, means, sds, modes, unit, origin):
+    shape = _NormalMixture(weights, origin + unit * np.array(means), unit * np.array(sds))
+    assert (shape.modes - origin) / unit == pytest.approx(modes, abs=2e-3)
+
+
+def test_a_shallow_dip_parts_no_modes():
+    counts = [len(_NormalMixture(1, [-gap, gap], 1).modes) for gap in (1.15, 1.7)]
+    assert counts == [1, 2]
+
+
+def test_bad_arguments():
+    shape = SHAPES["mixture"]
+    for call in (lambda: shape.quantile(95), lambda: shape.interval(95), lambda: shape.sample(-1)):
+        with pytest.raises(bm.InputError):
+            call()

@@ -30,13 +30,6 @@ def draw(table: pd.DataFrame, measure: str | None, level: str, test: str, ax: Ax
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     style.effect_axis(ax, measure)
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        frameon=False,
-        fontsize=9,
-        title=test or None,
-        title_fontsize=9,
-        alignment="left",
-    )
+    lines, names = ax.get_legend_handles_labels()
+    style.legend(ax, dict(zip(names, lines, strict=True)), test or None)
     return ax

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesmeta._draw import style
+from bayesmeta._draw import densities, style
 from bayesmeta._types import Array
 
 _BARS = 33
@@ -20,27 +20,13 @@ def draw(table: pd.DataFrame, effects: Array, measure: str | None, ax: Axes | No
         bars = table.iloc[:: max(1, len(table) // _BARS)]
         ends = (bars["density"] - bars["se"]).clip(lower=0), bars["density"] + bars["se"]
         ax.vlines(bars["effect"], *ends, color=colour, linewidth=0.9, label="± 1 SE")
-    ax.plot(
-        effects,
-        [0.02] * len(effects),
-        "|",
-        color=style.INK,
-        alpha=max(0.1, min(0.8, 100 / len(effects))),
-        transform=ax.get_xaxis_transform(),
-        label="Observed effects",
-    )
-    ax.set_ylim(bottom=0)
-    ax.set_ylabel("Density", color=style.INK)
+    lines, names = ax.get_legend_handles_labels()
+    top, alpha = float((density + table.get("se", 0)).max()), style.opacity(len(effects))
+    ax.vlines(effects, -0.06 * top, -0.02 * top, color=style.INK, linewidth=0.8, alpha=alpha)
+    densities.axis(ax, top, -0.08 * top)
+    ax.margins(x=0.01)
+    ax.set_ylabel("Density")
     style.effect_axis(ax, measure)
-    legend = ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-        handlelength=1.2,
-        handletextpad=0.5,
-        columnspacing=1.2,
-    )
-    legend.get_lines()[-1].set_alpha(0.8)
+    rug = {"Observed effects": style.key(style.INK, "|", "", markersize=8)}
+    style.legend(ax, dict(zip(names, lines, strict=True)) | rug)
     return ax

@@ -11,6 +11,8 @@ from bayesmeta._draw import style, text
 
 SIZE, ROW = 9.0, 15.0  # of the type and of a row, in points
 _GAP = 9.0
+#: On a screen, letters snap to pixels, and a line can be this much longer than it measures.
+_HINTING = 1.06
 
 
 @dataclass
@@ -57,7 +59,8 @@ class Sheet:
         rows = [(getattr(line, side), line.weight) for line in self._lines]
         count = max((len(cells) for cells, _ in rows), default=0)
         return [
-            _GAP + 1.02 * max(text.width(c[i], SIZE, weight) for c, weight in rows if i < len(c))
+            _GAP
+            + _HINTING * max(text.width(c[i], SIZE, weight) for c, weight in rows if i < len(c))
             for i in range(count)
         ]
 

@@ -187,7 +187,9 @@ class _ReportedLocator(ticker.Locator):
         if self._measure.is_ratio and upper - lower > np.log(6):
             first, last = np.clip(np.array([lower, upper]) / np.log(10), -300, 300)
             steps = [1, 2, 5] if (last - first) * 3 <= room + 1 else [1]
-            return np.outer(10 ** np.arange(np.floor(first), last + 1), steps).ravel()
+            powers = np.arange(np.floor(first), last + 1)
+            stride = np.ceil(1.4 * (last - first) / max(room, 3))
+            return np.outer(10 ** powers[powers % stride == 0], steps).ravel()
         ends = self._measure.back(np.array([lower, upper]))
         even = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*ends))
         if self._measure.is_ratio or upper - lower < 3:

@@ -59,13 +59,12 @@ def prior_posterior(
     if ax is not None and len(names) > 1:
         raise InputError(f"ax= holds one parameter. Choose it, as in parameters=[{names[0]!r}].")
     panels = _panels(len(names)) if ax is None else np.array([style.axes(ax)])
+    panels[0].set_ylabel("Density")
     for panel, name in zip(panels, names, strict=True):
         entries = _draw(panel, curves(known[name]))
         words = text.fitted(name.replace("[", " [", 1) + known[name].suffix, 150, 10, 2)
         panel.set_xlabel(text.literal(words.replace(" [", "[", 1)))
         text.add_fonts(panel)
-    for panel in panels[::_COLUMNS]:
-        panel.set_ylabel("Density")
     cut = parameters is None and len(known) > _MOST
     style.legend(panels[0], entries, f"{_MOST} of {len(known)} parameters" if cut else None)
     _inputs.marked(panels[-1], fit)
@@ -130,12 +129,14 @@ def _density(prior: Prior, x: Array) -> Array:
 
 
 def _panels(count: int) -> Array:
-    columns = min(count, _COLUMNS)
+    columns = 2 if count == 4 else min(count, _COLUMNS)
     rows = -(-count // columns)
     size = (4.2, 6.4, 7.6)[columns - 1], 0.5 + 2.0 * rows
     panels = style.panels(rows, columns, size).ravel()
     for spare in panels[count:]:
         spare.remove()
+    for panel in panels[columns:count:columns]:
+        panel.set_ylabel("Density")
     return panels[:count]
 
 

@@ -216,3 +216,35 @@ def test_the_moments_of_very_many_cells_keep_the_joint_distribution():
         return before, after
 
     assert_same_distribution(experiment)
+
+
+# Two terms that the joint distribution barely feels, because other steps soon undo their effects.
+
+
+def test_without_information_the_scales_follow_their_priors():
+    prior = ScalePrior(LOG_NORMAL, 0, 1)
+    problem = replace(PLAIN, v=np.full(K, 1e12), tau_between=prior, dispersion=prior)
+    model, unit = standardise(problem), location_and_unit(problem)[1]
+    chain = Chain(model, probit_algebra(model), np.random.SeedSequence(5))
+    trace = empty_trace(model, 100_000)
+    chain.advance(Schedule(scales=3), trace, 0, 100, 1)
+    chain.advance(Schedule(scales=3), trace, 0, 100_000, 1)
+    for scale in (trace.tau_between, trace.dispersion):
+        assert_standard_normal(np.log(unit * scale).reshape(100, -1))
+
+
+def test_without_information_jumps_keep_the_cell_means_at_their_prior():
+    model = standardise(PLAIN)
+    chain = Chain(model, probit_algebra(model), np.random.SeedSequence(6))
+    chain.work.block.points.members[:] = 0
+    trace, scores = empty_trace(model, 1), np.empty((CHAINS, 5))
+    for n in range(CHAINS):
+        chain.state.scalars[0], chain.state.cell[:] = (0, 1, 0.5, 1, 0.5, 1), 1
+        chain.advance(Schedule(blocks=1, jumps=600), trace, 0, 1, 1)
+        scores[n] = chain.work.block.places[0].scores[np.arange(-1, 4)]
+    assert_standard_normal(scores)
+
+
+def assert_standard_normal(batches):
+    for means in (batches.mean(axis=1), (batches**2).mean(axis=1) - 1):
+        assert abs(means.mean()) < 4.5 * means.std(ddof=1) / np.sqrt(means.size)

@@ -16,9 +16,9 @@ from bayesmeta.data._formula import Moderators
 from bayesmeta.data._studies import Studies
 from bayesmeta.models import _registry
 from bayesmeta.models._base import Model
+from bayesmeta.results._sensitivity import FEWEST_FOR_A_SHAPE
 
 _MAX_BYTES = 1_000_000
-_FEWEST_FOR_A_SHAPE = 5
 _FORMULAS = ("moderators", "weight_moderators")
 
 
@@ -64,8 +64,8 @@ def suited(
             models["dependent"] = "Dependent", shared | {"cluster": cluster}
     if studies._covariance is not None:
         notes.append("The mixtures were not fitted: they need independent sampling errors.")
-    elif len(studies) < _FEWEST_FOR_A_SHAPE:
-        notes.append(f"The mixtures were not fitted: a shape needs {_FEWEST_FOR_A_SHAPE} studies.")
+    elif len(studies) < FEWEST_FOR_A_SHAPE:
+        notes.append(f"The mixtures were not fitted: a shape needs {FEWEST_FOR_A_SHAPE} studies.")
     else:
         models["mixture"] = "Mixture", shared
         models["smooth mixture"] = "Mixture", shared | {"smooth": True}

@@ -14,6 +14,7 @@ from bayesmeta.data._audit import check
 from bayesmeta.data._design import formula_columns
 from bayesmeta.data._formula import Moderators
 from bayesmeta.data._studies import Studies
+from bayesmeta.report._folder import check_folder, write_folder
 from bayesmeta.results._compare import compare
 from bayesmeta.results._settings import Settings
 
@@ -41,8 +42,6 @@ class Analysis(Findings):
 
     def write(self, out: str | os.PathLike[str]) -> Path:
         """Write the tables, figures and HTML report to a folder, and return the report's path."""
-        from bayesmeta.report._folder import write_folder
-
         return write_folder(self, _usable_folder(out))
 
 
@@ -168,6 +167,7 @@ def _usable_folder(out: str | os.PathLike[str]) -> Path:
         raise InputError(
             f"Cannot write to {out}: {nearest} is not a writable folder. Name another."
         )
+    check_folder(folder)
     return folder
 
 

@@ -121,7 +121,8 @@ class Model(Printable):
             at most this half-width. A dict sets it for some rows only, or for ``"dm"``.
         max_draws
             The cap on one chain's length, counting the draws that thinning skips. By default
-            256,000 for the exact sampler, 64,000 for the Gibbs samplers, 8,000 for PyMC.
+            256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000,
+            falling to 4,000 between 200 and 1,500 studies.
         progressbar
             Show progress when the work is long.
         """
@@ -145,7 +146,8 @@ class Model(Printable):
             )
 
     def _default_cap(self, sampler: str) -> int:
-        return {"exact": 256_000, "gibbs": 64_000, "pymc": 8000}[sampler]
+        gibbs = min(max(6_000_000 // len(self._studies), 4000), 32_000)
+        return {"exact": 256_000, "gibbs": gibbs, "pymc": 16_000}[sampler]
 
     @abstractmethod
     def _fast_sampler(self, **common: Any) -> Sampler | None: ...

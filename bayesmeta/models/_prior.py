@@ -1,7 +1,8 @@
 """A prior distribution, named as in PyMC."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,10 @@ class Prior:
             raise InputError(
                 f"{self._name!r} is not a continuous distribution. {suggest(self._name, names)}"
             )
+        # Some versions of PyMC ignore a parameter that they do not know.
+        signature = inspect.signature(getattr(pm, self._name).dist).parameters.values()
+        known = [p.name for p in signature if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+        _require_known(self._name, self._parameters, known)
         try:
             variable = self._distribution()
             self._log_density(np.array(0.5))  # PyMC checks the parameters' ranges only here
@@ -164,12 +169,16 @@ def _numbers(name: str, key: str, value: Any) -> float | list[float]:
     return _validate.number(label, value)
 
 
+def _require_known(name: str, given: Collection[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(f"{name} has no parameter {key!r}. {suggest(key, known)}")
+
+
 def _checked(
     name: str, given: dict[str, Any], defaults: dict[str, float | None]
 ) -> dict[str, float | list[float]]:
-    for key in given:
-        if key not in defaults:
-            raise InputError(f"{name} has no parameter {key!r}. {suggest(key, defaults)}")
+    _require_known(name, given, defaults)
     values: dict[str, Any] = {**defaults, **given}
     for key, value in values.items():
         if value is None:

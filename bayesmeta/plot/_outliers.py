@@ -24,5 +24,4 @@ def outliers(fit: Any, *, kind: str = "conditional", ax: Axes | None = None) -> 
     -------
     Axes
     """
-    fit = _inputs.one_fit(fit)
-    return _inputs.marked(fit.dm(kind).plot(ax), fit)
+    return _inputs.one_fit(fit).dm(kind).plot(ax)

@@ -75,7 +75,7 @@ def _drawings(findings: Findings, sensitivity: Answer | None) -> dict[str, Calla
     if fit.sampler != "exact":
         drawings["trace"] = partial(plot.trace, fit)
     if sensitivity is not None:
-        drawings["sensitivity"] = lambda: _inputs.marked(sensitivity.plot(), fit)
+        drawings["sensitivity"] = sensitivity.plot
     return drawings
 
 

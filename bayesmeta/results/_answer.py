@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta import _validate
-from bayesmeta._display import Part, Printable
+from bayesmeta._display import Part
 from bayesmeta._types import Array
+from bayesmeta.results._marked import Marked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +19,7 @@ INTERVAL = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Answer(Printable):
+class Answer(Marked):
     """A table, a reading in plain words, and a plot.
 
     Effects in an answer are on the scale that people read: risk ratios, not their logs.
@@ -33,11 +34,10 @@ class Answer(Printable):
     reading: str
     _plot: Callable[[Any], "Axes"]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the answer, on ``ax`` if it is given, and return the axes."""
+    def _draw(self, ax: "Axes | None") -> "Axes":
         return self._plot(ax)
 
-    def _parts(self) -> list[Part]:
+    def _body(self) -> list[Part]:
         return [self.table, self.reading]
 
 

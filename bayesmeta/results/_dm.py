@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesmeta._display import Part, Printable, figure
+from bayesmeta._display import Part, figure
 from bayesmeta._errors import listing
 from bayesmeta._types import Array, Draws
 from bayesmeta.data._studies import Studies
+from bayesmeta.results._marked import Marked
 from bayesmeta.results._monte_carlo import half_width
 from bayesmeta.results._protocols import Effects
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PredictiveError(Printable):
+class PredictiveError(Marked):
     """D(m): the expected squared distance between the data and their replicates. Smaller is better.
 
     Attributes
@@ -51,13 +52,12 @@ class PredictiveError(Printable):
     def pointwise(self) -> pd.Series:
         return self.table["dm"]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each study's √D, and mark the outliers."""
+    def _draw(self, ax: "Axes | None") -> "Axes":
         from bayesmeta._draw.pointwise import pointwise
 
         return pointwise(self.table["sqrt_dm"], self.table["outlier"], "√D", "outlier", ax=ax)
 
-    def _parts(self) -> list[Part]:
+    def _body(self) -> list[Part]:
         outliers = self.table[self.table["outlier"]].sort_values("dm", ascending=False)
         return [
             f"{self.kind.capitalize()} D(m) = {figure(self.value, 4)} ± {figure(self.mcci, 2)} "

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -68,7 +69,7 @@ class Fit(Posterior, Printable):
         every category, or steps over the observed range. Other moderators are held at ``at``, or
         at their average. With ``moderators="se"`` in the model, this checks for publication bias.
         """
-        return _along.along(self, moderator, values, at, level)
+        return self._marked(_along.along(self, moderator, values, at, level))
 
     def probability(
         self,
@@ -82,15 +83,15 @@ class Fit(Posterior, Printable):
         Thresholds are on the scale that people read, such as ``below=0.8`` for a risk ratio. With
         both, it is the probability of lying between them. ``at`` is as for `predictive`.
         """
-        return _decisions.probability(self, above, below, at)
+        return self._marked(_decisions.probability(self, above, below, at))
 
     def heterogeneity(self, *, level: float = 0.95) -> Answer:
         """Posterior I², and each level's share of the variance, in percent."""
-        return _decisions.heterogeneity(self, level)
+        return self._marked(_decisions.heterogeneity(self, level))
 
     def study_effects(self, *, level: float = 0.95) -> Answer:
         """Each study's observed effect, and its true effect as the model estimates it."""
-        return _decisions.study_effects(self, level)
+        return self._marked(_decisions.study_effects(self, level))
 
     def multimodality(
         self, *, at: Mapping[str, Any] | None = None, variance: float | None = None
@@ -101,11 +102,11 @@ class Fit(Posterior, Printable):
         ``variance``, by default the studies' median. Without that blur, every component of a
         discrete mixture would be a mode.
         """
-        return _components.multimodality(self, at, variance)
+        return self._marked(_components.multimodality(self, at, variance))
 
     def clustering(self) -> Answer:
         """For a mixture, the probability that each pair of studies shares a component."""
-        return _components.clustering(self)
+        return self._marked(_components.clustering(self))
 
     def bayes_factors(self) -> Answer:
         """For a normal model, the evidence for an effect, and for heterogeneity.
@@ -113,7 +114,7 @@ class Fit(Posterior, Printable):
         The model is compared with itself with ``mu``, or all heterogeneity, fixed at zero. Every
         prior but that of ``rho`` must have been set by you, since the result depends on them.
         """
-        return _bayes_factors.bayes_factors(self)
+        return self._marked(_bayes_factors.bayes_factors(self))
 
     def small_study_effects(self, *, level: float = 0.95) -> Answer:
         """Egger's test in both forms, PET and PEESE, and a contour funnel plot.
@@ -122,7 +123,7 @@ class Fit(Posterior, Printable):
         this model with the standard error, or the variance, as one more moderator, and without
         selection. Egger's rows have a ``p`` value, and theirs ``p_positive`` for the slope.
         """
-        return _small_studies.small_study_effects(self, level)
+        return self._marked(_small_studies.small_study_effects(self, level))
 
     def sensitivity(
         self, *, threshold: float | None = None, level: float = 0.95, max_refits: int | None = None
@@ -142,7 +143,7 @@ class Fit(Posterior, Printable):
             Drop at most so many studies, the most influential first. The default is as for `loo`,
             but at least 3.
         """
-        return _sensitivity.sensitivity(self, threshold, level, max_refits)
+        return self._marked(_sensitivity.sensitivity(self, threshold, level, max_refits))
 
     def cumulative(
         self,
@@ -157,7 +158,7 @@ class Fit(Posterior, Printable):
         ``by`` is the column that orders them, such as ``"year"`` or ``"se"``; by default the rows'
         order. With more studies than ``max_refits`` (as for `sensitivity`), some steps are skipped.
         """
-        return _sensitivity.cumulative(self, by, descending, level, max_refits)
+        return self._marked(_sensitivity.cumulative(self, by, descending, level, max_refits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, model, priors, seed, versions and draws to one NetCDF file.
@@ -166,6 +167,9 @@ class Fit(Posterior, Printable):
         one is complete.
         """
         _store.save(self, path)
+
+    def _marked(self, answer: Answer) -> Answer:
+        return replace(answer, _converged=self.converged)
 
     def _parts(self) -> list[Part]:
         table = self.summary()

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta import _arviz, _validate
-from bayesmeta._display import Part, Printable
+from bayesmeta._display import Part
 from bayesmeta._errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array
+from bayesmeta.results._marked import Marked
 from bayesmeta.results._posterior import Posterior
 from bayesmeta.results._settings import Settings
 
@@ -23,7 +24,7 @@ _FEWEST_DRAWS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation(Printable):
+class CrossValidation(Marked):
     """How well each study, or cluster, is predicted from the others. Larger is better.
 
     Attributes
@@ -53,8 +54,7 @@ class CrossValidation(Printable):
     def se(self) -> float:
         return error_of_sum(self.pointwise)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each study's or cluster's score, and mark those that were refitted."""
+    def _draw(self, ax: "Axes | None") -> "Axes":
         from bayesmeta._draw.pointwise import pointwise
 
         return pointwise(
@@ -74,7 +74,7 @@ class CrossValidation(Printable):
         if doubt := self._doubt():
             warn(f"{name}: {doubt}" if name else doubt, ConvergenceWarning)
 
-    def _parts(self) -> list[Part]:
+    def _body(self) -> list[Part]:
         return [
             f"Leave-one-{'cluster' if self.cluster else 'study'}-out elpd = {self.elpd:.2f} "
             f"(SE {self.se:.2f}); {self.table['refitted'].sum()} of {len(self.table)} refitted",
@@ -104,7 +104,9 @@ def cross_validate(fit: Posterior, cluster: str | None, max_refits: int | None) 
                 progress.advance()
         columns = {"elpd": elpd, "pareto_k": pareto, "refitted": refitted, "reliable": reliable}
         index = pd.Index(labels, name=cluster or "study")
-        fit._cache[key] = CrossValidation(pd.DataFrame(columns, index=index), cluster)
+        fit._cache[key] = CrossValidation(
+            pd.DataFrame(columns, index=index), cluster, _converged=fit.converged
+        )
     result: CrossValidation = fit._cache[key]
     return result
 

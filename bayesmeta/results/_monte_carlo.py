@@ -1,4 +1,4 @@
-"""Monte Carlo confidence intervals by batch means (Karabatsos, Walker and Talbott, section 4)."""
+"""Monte Carlo confidence intervals by batch means, as in Karabatsos, Walker and Talbott."""
 
 import math
 

@@ -1,6 +1,7 @@
 """The draws of one fit, and the summaries that every other result builds on."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -123,7 +124,11 @@ class Posterior:
 
     def dm(self, kind: str = "conditional") -> PredictiveError:
         """The predictive error D(m): ``"conditional"``, as in the paper, or ``"marginal"``."""
-        key = "dm", _validate.choice("kind", kind, ("conditional", "marginal"))
+        kind = _validate.choice("kind", kind, ("conditional", "marginal"))
+        return replace(self._dm(kind), _converged=self.converged)
+
+    def _dm(self, kind: str = "conditional") -> PredictiveError:
+        key = "dm", kind
         if key not in self._cache:
             draws = self._batches("Computing D(m)")
             self._cache[key] = predictive_error(self.studies, self._effects, draws, kind)
@@ -175,7 +180,13 @@ class Posterior:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        rows = {name: _arviz.ess_and_r_hat(values) for name, values in self._scalars.items()}
+        # The mixture's chains flip the sign of a weight slope freely, so its size is what to watch.
+        sizes = np.moveaxis(np.abs(self._draws.get("weight_slope", np.empty((0, 0, 0)))), -1, 0)
+        terms = self._model._coords().get("weight_moderator", [])
+        watched = self._scalars | {
+            f"weight_slope[{t}]": x for t, x in zip(terms, sizes, strict=True)
+        }
+        rows = {name: _arviz.ess_and_r_hat(values) for name, values in watched.items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["ess", "r_hat"])
 
     def _batches(self, work: str, width: int | None = None) -> Iterator[Draws]:
@@ -221,7 +232,7 @@ class Posterior:
         for name, wanted in targets.items():
             _validate.choice("A key of mcci", name, [*self._scalars, "dm"])
             ratios[name] = (
-                self.dm().mcci if name == "dm" else half_width(self._scalars[name])
+                self._dm().mcci if name == "dm" else half_width(self._scalars[name])
             ) / wanted
         return {name: ratio for name, ratio in ratios.items() if ratio > 1}
 

@@ -17,6 +17,7 @@ from bayesmeta.results._loo import refit_budget
 from bayesmeta.results._monte_carlo import half_width
 from bayesmeta.results._posterior import Posterior
 
+FEWEST_FOR_A_SHAPE = 5
 _STRETCH = 4
 _CORRELATIONS = (0.0, 0.3, 0.6, 0.9)
 _BASELINE = "as fitted"
@@ -76,7 +77,11 @@ def _other_assumptions(fit: Posterior, skipped: list[str]) -> Iterator[tuple[str
         yield f"priors {_STRETCH}× wider", model._stretched(_STRETCH)
     except InputError as error:
         skipped.append(f"Other priors were not tried, because {error}.")
-    if fit.studies._covariance is None:
+    if len(fit.studies) < FEWEST_FOR_A_SHAPE:
+        skipped.append(
+            f"Another shape of effects was not tried: that needs {FEWEST_FOR_A_SHAPE} studies."
+        )
+    elif fit.studies._covariance is None:
         yield model._other_shape()
     else:
         skipped.append("Non-normal effects were not tried: the mixture takes no covariance.")
@@ -109,9 +114,9 @@ def _verdict(fit: Posterior, table: pd.DataFrame, cut: float | None, level: floa
         claim = f"the {level * 100:g}% interval of the pooled {measure.reported} {side} "
         claim += f"{measure.back(cut):g}"
     if not (names := list(table.index[table["overturns"]])):
-        return f"The conclusion that {claim} survives all {len(table) - 1} checks."
+        return f"In the fit and in all {len(table) - 1} checks, {claim}: the conclusion survives."
     verdict = (
-        f"The conclusion that {claim} is overturned by {len(names)} of {len(table) - 1} checks: "
+        f"In the fit, {claim}, but that is overturned by {len(names)} of {len(table) - 1} checks: "
         f"{listing(names, 6)}."
     )
     # A 95% limit has about three times the Monte Carlo error of the mean.

@@ -43,6 +43,9 @@ class MixtureStep(JumpStep):
             state = self._refresh(self._refresh(state, "tau_between"), "intercept")
             for _ in range(6):
                 state = self._exchange(state)
+        for key in ("sigma_omega", "phi", "tau_within", "weight_slope"):
+            if key in self._values:
+                state = self._wander(state, key)
         if "slope" in self._values:
             state = super()._moves(self._refresh(state, "slope"))
         return self._mirror(self._roll(state))
@@ -50,6 +53,12 @@ class MixtureStep(JumpStep):
     def _parameters(self, point: Draws) -> Draws:
         values = self._natural(*(point[name] for name in self._inputs))
         return dict(zip(self._values, values, strict=True))
+
+    def _wander(self, state: State, key: str) -> State:
+        """A random-walk move, at times a long one, which reaches tails that NUTS is slow to."""
+        name, size = self._values[key], 10 ** self.rng.uniform(-0.7, 0.5)
+        step = size * self.rng.standard_normal(state.point[name].shape)
+        return self._judge(state, state.point | {name: np.asarray(state.point[name] + step)})
 
     def _exchange(self, state: State) -> State:
         """Swap two components' means, or redraw one from its prior. Central ones come up most."""
@@ -84,14 +93,19 @@ class MixtureStep(JumpStep):
         size = 10 ** self.rng.uniform(*((-1, 1.5) if key == "intercept" else (-1.3, 0.4)))
         step = size * self.rng.standard_normal(state.point[name].shape)
         point = state.point | {name: np.asarray(state.point[name] + step)}
-        after = self._parameters(point)
+        after, log_jacobian = self._parameters(point), 0.0
+        if key == "tau_between" and self.rng.random() < 0.7:
+            # How far the intercept strays from the data is in proportion to tau_between.
+            growth, intercept = after[key] / before[key], self._values["intercept"]
+            point[intercept] = np.asarray(point[intercept] * growth)
+            after, log_jacobian = self._parameters(point), np.log(growth)
         mean, sd = self._conditional(after, labels)
         point[_Z] = after[_Z] = mean + sd * self.rng.standard_normal(len(mean))
         rows = np.arange(len(labels))
         odds = self._data.membership(after)[rows, labels] / membership[rows, labels]
         backward = _log_kernel(before[_Z], *self._conditional(before, labels))
         correction = np.log(odds).sum() + backward - _log_kernel(after[_Z], mean, sd)
-        return self._judge(state, point, correction)
+        return self._judge(state, point, correction + log_jacobian)
 
     def _conditional(self, d: Draws, labels: Array) -> tuple[Array, Array]:
         """Mean and SD of each standardised component mean, given the labels."""
@@ -119,7 +133,7 @@ class TruncatedSampler(PyMCSampler):
 
     def _options(self) -> dict[str, Any]:
         rest = [value for value in self._model.value_vars if value not in self._step.vars]
-        return {"step": [self._step, pm.NUTS(rest, target_accept=0.9)]}
+        return {"step": [self._step, pm.NUTS(rest, target_accept=0.98)]}
 
     def _completed(self, found: Draws) -> Draws:
         found = super()._completed(found)

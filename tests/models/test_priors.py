@@ -96,7 +96,7 @@ def test_unusable_priors_are_refused(bcg, priors, message):
         ("sample", {}, "not a continuous"),
         ("HalfNormal", {"sigma": -1}, "above zero"),
         ("HalfNormal", {"sigma": "1"}, "finite number"),
-        ("HalfNormal", {"sd": 1}, "PyMC refuses"),
+        ("HalfNormal", {"sd": 1}, "no parameter 'sd'"),
         ("Gamma", {"alpha": 1}, "needs a value for 'beta'"),
         ("Laplace", {"mu": 0, "b": -1}, "PyMC refuses"),
         ("Laplace", {"mu": [0, 1], "b": 1}, "one number"),

@@ -121,6 +121,17 @@ def test_the_cap_stops_sampling_with_a_warning(bcg):
 def test_an_unconverged_fit_says_so_everywhere(bcg, bcg_fit):
     with pytest.warns(bm.ConvergenceWarning, match="ESS is below 400"):
         short = bm.Mixture(bcg).fit(seed=1, draws=20, chains=1)
-    assert "NOT CONVERGED" in repr(short)
+    for result in (short, short.dm(), short.loo(max_refits=0), short.heterogeneity()):
+        assert "NOT CONVERGED" in repr(result)
+    assert any(
+        "converged" in text.get_text().lower() for text in short.heterogeneity().plot().texts
+    )
+    plt.close("all")
     table = bm.compare({"short": short, "fine": bcg_fit}, max_refits=0)
     assert "NOT CONVERGED, so not to be reported: 'short'" in " ".join(repr(table).split())
+
+
+def test_the_papers_prior_on_weight_slopes_is_seen_not_to_converge(schools):
+    model = bm.Mixture(schools, weight_moderators="year", priors="karabatsos")
+    with pytest.warns(bm.ConvergenceWarning, match=r"weight_slope\[year\]"):
+        model.fit(seed=1, draws=250, max_draws=250)

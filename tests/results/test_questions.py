@@ -199,7 +199,7 @@ def test_sensitivity_names_the_study_that_carries_the_result(max_refits):
     assert [n for n in answer.table.index[answer.table["overturns"]] if "without" in n] == [
         "without e"
     ]
-    assert "lies above 0 is overturned by" in answer.reading
+    assert "lies above 0, but that is overturned by" in answer.reading
     assert ("most influential" in answer.reading) == bool(max_refits)
 
 
@@ -210,7 +210,7 @@ def test_sensitivity_varies_an_assumed_correlation(schools):
     answer = fit(0.6).sensitivity(threshold=0.5, max_refits=0)
     mu = posterior(fit(0.9), "mu")
     assert_mean(mu, answer.table["estimate"]["sampling correlation 0.9"], mcse(mu))
-    assert "lies below 0.5 survives" in answer.reading
+    assert "lies below 0.5: the conclusion survives" in answer.reading
     assert "Non-normal effects were not tried" in answer.reading
 
 

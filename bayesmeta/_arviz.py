@@ -37,11 +37,11 @@ def ess_and_r_hat(values: Array) -> tuple[float, float]:
     values = (values - np.median(values)) / np.ptp(values)
     if len(values) == 1:
         values = values[0, values.shape[1] % 2 :].reshape(2, -1)
+    # Ranking or folding two values changes nothing, and takes most of the time.
+    binary = np.all((values == values.min()) | (values == values.max()))
     with np.errstate(all="ignore"):
-        ess, r_hat = float(_arviz().ess(values)), float(_arviz().rhat(values))
-        if np.isnan(r_hat):  # two values, equally common, are constant once folded
-            r_hat = float(_arviz().rhat(values, method="split"))
-    return ess, r_hat
+        ess = _arviz().ess(values, method="mean" if binary else "bulk")
+        return float(ess), float(_arviz().rhat(values, method="split" if binary else "rank"))
 
 
 def smoothed_weights(log_likelihood: Array) -> tuple[Array, float]:

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 _MODELS = {
-    # The random effects are integrated out, which helps JAGS.
+    # Both are written to help JAGS: no random effects, and components centred on the intercept.
     "selection": """model {
         for (i in 1:k) { y[i] ~ dnorm(b0 + inprod(x[i, ], b), 1 / (v[i] + tau^2)) }
         for (j in 1:p) {
             g[j] ~ dbern(0.5)
-            b[j] ~ dnorm(0, 1 / (g[j] * 10 + (1 - g[j]) * 0.001))
+            b[j] ~ dnorm(0, 1 / (g[j] * slab + (1 - g[j]) * spike))
         }
         b0 ~ dnorm(0, 1e-5)
         tau ~ dunif(0, 100)
@@ -25,19 +25,19 @@ _MODELS = {
     "mixture": """model {
         for (i in 1:k) {
             d[i] ~ dcat(w)
-            y[i] ~ dnorm(b0 + m[d[i]], precision / v[i])
+            y[i] ~ dnorm(m[d[i]], precision / v[i])
         }
         for (j in 1:16) { below[j] <- pnorm(j - 8, offset, spread) }
         w[1] <- below[1] + 1e-13
         for (j in 2:16) { w[j] <- below[j] - below[j - 1] + 1e-13 }
         w[17] <- 1 - below[16] + 1e-13
-        for (j in 1:17) { m[j] ~ dnorm(0, tau^-2) }
+        for (j in 1:17) { m[j] ~ dnorm(b0, tau^-2) }
         b0 ~ dnorm(centre, (10 * s)^-2)
         tau ~ dnorm(0, (2 * s)^-2) T(0, )
         precision ~ dgamma(0.5, 0.5)
         spread ~ dgamma(1, 1)
         offset ~ dunif(0, 1)
-        mu <- b0 + inprod(w, m)
+        mu <- inprod(w, m)
     }""",
 }
 # Rank-based ESS is the same for a precision as for the variance or log SD that it stands for.
@@ -45,7 +45,8 @@ _MONITORED = {"selection": "b0,b,g,tau", "mixture": "mu,precision,tau,spread"}
 _SCRIPT = """
 a <- commandArgs(TRUE); suppressMessages(library(rjags)); load.module("glm", quiet = TRUE)
 d <- read.csv("data.csv"); x <- as.matrix(d[-(1:2)]); s <- sqrt(max(var(d$y), median(d$v)))
-own <- if (ncol(x)) list(x = x, p = ncol(x)) else list(s = s, centre = mean(d$y))
+own <- list(s = s, centre = mean(d$y))
+if (ncol(x)) own <- list(x = x, p = ncol(x), spike = as.numeric(a[4]), slab = as.numeric(a[5]))
 start <- list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = as.integer(a[1]), tau = s)
 began <- proc.time()[3]
 m <- jags.model("model.txt", c(list(y = d$y, v = d$v, k = nrow(d)), own), start, quiet = TRUE)
@@ -67,6 +68,7 @@ def jags(name: str, model: Any, draws: int) -> tuple[dict[str, Any], float, floa
 
         def chain(number: int) -> float:
             command = ["Rscript", "run.R", str(number), _MONITORED[name], str(draws)]
+            command += map(str, model._priors.selection or ())
             return float(subprocess.check_output(command, cwd=folder, text=True))
 
         start = time.perf_counter()

@@ -13,6 +13,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,10 +47,10 @@ def fresh(script: str, **environment: str) -> tuple[float, str]:
     return time.perf_counter() - start, output
 
 
-def cold(model: str, call: str = ".fit(seed=1)") -> float:
+def cold(call: str) -> float:
     """Seconds from a new interpreter to the first result, with empty compiler caches."""
     with tempfile.TemporaryDirectory() as cache:
-        script = f"import bayesmeta as bm; from benchmarks import workloads as w; w.{model}(){call}"
+        script = f"from benchmarks import workloads as w; {call}"
         return fresh(script, NUMBA_CACHE_DIR=cache, PYTENSOR_FLAGS=f"base_compiledir={cache}")[0]
 
 
@@ -75,12 +76,16 @@ def normal() -> Iterator[Row]:
         ("three_level", "Three-level, k = 56", 50),
     ):
         model = getattr(workloads, name)()
-        seconds, fit = timed(lambda m=model: m.fit(seed=1), 9)  # type: ignore[misc]
+        seconds, fit = timed(partial(model.fit, seed=1), 9)
         names = [n for n in fit._reported if n != "beta"]
-        ours = worst_ess({n: fit._reported[n] for n in names}), seconds, cold(name)
+        ours = (
+            worst_ess({n: fit._reported[n] for n in names}),
+            seconds,
+            cold(f"w.{name}().fit(seed=1)"),
+        )
         declared = model.to_pymc()
-        seconds, idata = timed(lambda d=declared: workloads.nutpie(d))  # type: ignore[misc]
-        first = cold(f"nutpie(w.{name}().to_pymc()); w.{name}", "")
+        seconds, idata = timed(partial(workloads.nutpie, declared))
+        first = cold(f"w.nutpie(w.{name}().to_pymc())")
         yield versus(
             work,
             ours,
@@ -91,19 +96,23 @@ def normal() -> Iterator[Row]:
 
 
 def selection() -> Iterator[Row]:
-    model = workloads.selection()
-    seconds, fit = timed(lambda: model.fit(seed=1))
-    ours = worst_ess(fit._scalars), seconds, cold("selection")
-    draws, seconds, first = jags("selection", model, 20_000)
-    yield versus(
-        "Selection, 24 moderators, k = 71", ours, (worst_ess(draws), seconds, first), "JAGS", 20
-    )
+    for name, prior in (("selection", "paper's"), ("narrower_selection", "default")):
+        model = getattr(workloads, name)()
+        seconds, fit = timed(partial(model.fit, seed=1), 5)
+        ours = worst_ess(fit._scalars), seconds, cold(f"w.{name}().fit(seed=1)")
+        draws, seconds, first = jags("selection", model, 20_000)
+        work = f"Selection, 24 moderators, k = 71, {prior} spike and slab"
+        yield versus(work, ours, (worst_ess(draws), seconds, first), "JAGS", 20)
 
 
 def mixture() -> Iterator[Row]:
     model, names = workloads.bimodal(), ("mu", "phi", "tau_between", "sigma_omega")
     seconds, fit = timed(lambda: model.fit(seed=1), 5)
-    ours = worst_ess({name: fit._reported[name] for name in names}), seconds, cold("bimodal")
+    ours = (
+        worst_ess({name: fit._reported[name] for name in names}),
+        seconds,
+        cold("w.bimodal().fit(seed=1)"),
+    )
     draws, seconds, first = jags("mixture", model, 20_000)
     yield versus("Mixture, bimodal35", ours, (worst_ess(draws), seconds, first), "JAGS", 25)
 
@@ -111,7 +120,7 @@ def mixture() -> Iterator[Row]:
 def large_mixture() -> Iterator[Row]:
     for smooth in (False, True):
         small = bm.Mixture(bm.datasets.load("bcg"), smooth=smooth)
-        baseline = timed(lambda m=small: m.fit(seed=1), 5)[0]  # type: ignore[misc]
+        baseline = timed(partial(small.fit, seed=1), 5)[0]
         start = time.perf_counter()
         fit = bm.Mixture(bm.datasets.load("mccurdy2020"), smooth=smooth).fit(seed=1)
         seconds, table = time.perf_counter() - start, fit.summary()

@@ -1,5 +1,6 @@
 """The models and data that the sampler benchmarks time."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,13 @@ def selection() -> bm.TwoLevel:
     return bm.TwoLevel(studies, moderators=list(frame), select=True, priors="karabatsos")
 
 
+def narrower_selection() -> bm.TwoLevel:
+    """The same with the default spike, which is narrower than the slopes' standard errors."""
+    model = selection()
+    priors = {key: prior for key, prior in model.priors.items() if key != "selection"}
+    return bm.TwoLevel(model.studies, moderators=model._design.terms, select=True, priors=priors)
+
+
 def clustered(k: int) -> bm.Studies:
     """Clusters of five effects."""
     rng = np.random.default_rng(1)
@@ -47,6 +55,7 @@ def clustered(k: int) -> bm.Studies:
 def nutpie(declaration: Any) -> Any:
     import pymc as pm
 
+    logging.getLogger("pymc").setLevel(logging.ERROR)
     return pm.sample(
         1000, chains=4, nuts_sampler="nutpie", model=declaration, random_seed=1, progressbar=False
     )

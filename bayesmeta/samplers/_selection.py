@@ -1,23 +1,41 @@
-"""Spike-and-slab selection among many moderators: Gibbs sampling with all else integrated out."""
+"""Spike-and-slab selection among many moderators: Gibbs sampling with all else integrated out.
 
-from dataclasses import replace
+The scales move by independent proposals. Those do not depend on the chain, so ZᵀΣ⁻¹Z can be
+computed for many at once, for any covariance structure, and handed to one compiled kernel.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from bayesmeta._covariance import chunks
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array, Draws
-from bayesmeta.samplers._exact import ExactSampler
-from bayesmeta.samplers._inclusion import sweep
+from bayesmeta.samplers._inclusion import advance
 from bayesmeta.samplers._linear import named
 from bayesmeta.samplers._normal import NormalProblem
+from bayesmeta.samplers._quadrature import Quadrature
 
-_WARM_UP = 100
-_CANDIDATES = 7
+_WARM_UP = 40  # sweeps, in each of two stages
+#: Proposals follow the scales' posterior under a few subsets, to this power so as to be wider.
+_FLATTENING = 0.6
+
+
+class _Proposal(Quadrature):
+    """A histogram on the cells of a rough quadrature, whose density is known exactly."""
+
+    _tolerance = {1: 1e-7, 2: 1e-4}  # noqa: RUF012
+
+    def propose(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Coordinates, and their log densities."""
+        mass = self._rule(np.exp(self._values - self.log_integral))
+        cell = rng.choice(len(mass), n, p=mass / mass.sum())
+        w = self._lower[cell] + self._width[cell] * rng.random((n, self._d))
+        return np.sinh(w), np.log(mass[cell] / (self._width[cell] * np.cosh(w)).prod(axis=1))
 
 
 class SelectionSampler:
-    """Alternates between the inclusion indicators and the scales, all chains at once."""
+    """Chains over the inclusion indicators and the scales. Coefficients are drawn given those."""
 
     def __init__(
         self,
@@ -29,63 +47,67 @@ class SelectionSampler:
     ) -> None:
         self._problem, self._progress = problem, progress
         self._rng = np.random.default_rng(seed)
-        self._prior = problem.regression.prior
-        # The model with every slope in the slab gives starting points and step sizes.
-        slab = replace(self._prior, sd=self._prior.sds(np.ones(problem.slopes)), selection=None)
-        full = replace(problem, regression=problem.regression.with_prior(slab))
-        pilot = ExactSampler(full, chains=1, seed=seed, progress=progress)
-        u = pilot.draw_coordinates(chains + 200)
-        self._u, self._spacing = u[:chains], np.subtract(*np.quantile(u, [0.8, 0.2], axis=0)) / 2
-        self._gram = problem.evaluate(self._u)[3]
         shares = np.linspace(0, 1, chains)[:, None]  # chains start apart: from none in to all in
         self._included = (self._rng.random((chains, problem.slopes)) < shares).astype(np.int64)
-        self._warm_up = _WARM_UP
+        subsets = np.repeat([[0], [1]], problem.slopes, axis=1)
+        for _ in range(2):
+            self._propose = self._proposal(subsets)
+            self._states = [self._candidates(1) for _ in range(chains)]
+            visited = np.concatenate(self.draw(_WARM_UP)["included"][:, _WARM_UP // 2 :])
+            subsets = visited[np.linspace(0, len(visited) - 1, 4).astype(int)]
+
+    def _proposal(self, subsets: Array) -> Callable[[int], tuple[Array, Array]]:
+        problem = self._problem
+        if not problem.scales:
+            return lambda n: (np.empty((n, 0)), np.zeros(n))
+        sds = problem.regression.prior.sds(subsets)
+
+        def flattened(u: Array) -> Array:
+            _, log_prior, log_det, gram = problem.evaluate(u)
+            coefficients = problem.regression.given(gram[:, None], sds)
+            fits = coefficients.log_likelihood(log_det[:, None], problem.k)
+            return np.asarray(_FLATTENING * (log_prior + np.logaddexp.reduce(fits, axis=1)))
+
+        def in_chunks(u: Array) -> Array:
+            return np.concatenate(
+                [flattened(u[i]) for i in chunks(len(u), sds.size * sds.shape[1])]
+            )
+
+        proposal = _Proposal(in_chunks, len(problem.scales), 2 * problem.k)
+        return lambda n: proposal.propose(n, self._rng)
+
+    def _candidates(self, n: int) -> Draws:
+        """Proposed scales, each with ZᵀΣ⁻¹Z and the part of its log weight that needs no subset."""
+        u, log_density = self._propose(n)
+        values, log_prior, log_det, gram = self._problem.evaluate(u)
+        return values | {"gram": gram, "base": log_prior - log_det / 2 - log_density}
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
-        """Continue the chains, after warming them up if this is the first call."""
-        self._progress.expect(self._warm_up + draws * thin)
-        self._advance(self._warm_up)
-        self._warm_up, states = 0, []
-        for _ in range(draws):
-            self._advance(thin)
-            states.append((self._u.copy(), self._included.copy()))
-        u, included = (np.concatenate(np.stack(part, axis=1)) for part in zip(*states, strict=True))
-        parts = [self._complete(u[i], included[i]) for i in chunks(len(u), self._gram[0].size)]
+        """Continue the chains."""
+        self._progress.expect(len(self._states) * draws * thin)
+        width = 2 * thin * max(len(self._problem.scales), 1) * self._states[0]["gram"].size
+        parts = [
+            self._continue(chain, part.stop - part.start, thin)
+            for chain in range(len(self._states))
+            for part in chunks(draws, width)
+        ]
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {name: x.reshape(len(self._u), draws, *x.shape[1:]) for name, x in joined.items()}
+        return {name: x.reshape(-1, draws, *x.shape[1:]) for name, x in joined.items()}
 
-    def _complete(self, u: Array, included: Array) -> Draws:
-        values, _, _, gram = self._problem.evaluate(u)
-        coefficients = self._problem.regression.given(gram, self._prior.sds(included))
-        return values | named(coefficients.draw(self._rng)) | {"included": included}
-
-    def _advance(self, sweeps: int) -> None:
-        selection = self._prior.selection
-        assert selection is not None
-        for _ in range(sweeps):
-            sds = self._prior.sds(self._included)
-            precision = self._gram[:, :-1, :-1] + np.eye(sds.shape[1]) / sds[:, None] ** 2
-            covariance = np.linalg.inv(precision)
-            prior_mean = self._prior.mean - self._problem.regression.origin
-            prior_mean[1:] = 0
-            mean = (covariance @ (self._gram[:, :-1, -1] + prior_mean / sds**2)[..., None])[..., 0]
-            sweep(self._included, mean, covariance, *selection, self._rng)
-            for axis in range(self._u.shape[1]):
-                self._move_scale(axis)
-            self._progress.advance()
-
-    def _move_scale(self, axis: int) -> None:
-        """Choose among evenly spaced values, of which the present one is a random member."""
-        chains, rng = len(self._u), self._rng
-        places = np.arange(_CANDIDATES) - rng.integers(_CANDIDATES, size=(chains, 1))
-        u = np.repeat(self._u[:, None], _CANDIDATES, axis=1)
-        u[..., axis] += places * self._spacing[axis] * 2 ** rng.uniform(-1, 1.5, (chains, 1))
-        with np.errstate(all="ignore"):
-            _, log_prior, log_det, gram = self._problem.evaluate(
-                np.clip(np.concatenate(u), -74, 74)
-            )
-        sds = np.repeat(self._prior.sds(self._included), _CANDIDATES, axis=0)
-        fit = self._problem.regression.given(gram, sds).log_likelihood(log_det, self._problem.k)
-        scores = np.where(abs(u[..., axis]) < 74, (log_prior + fit).reshape(places.shape), -np.inf)
-        chosen = np.arange(chains), np.nanargmax(scores + rng.gumbel(size=places.shape), axis=1)
-        self._u, self._gram = u[chosen], gram.reshape(*places.shape, *gram.shape[1:])[chosen]
+    def _continue(self, chain: int, draws: int, thin: int) -> Draws:
+        regression, sweeps = self._problem.regression, draws * thin
+        prior, pool = regression.prior, self._states[chain]
+        assert prior.selection is not None
+        if scales := len(self._problem.scales):
+            fresh = self._candidates(sweeps * 2 * scales)
+            pool = {name: np.concatenate([pool[name], fresh[name]]) for name in pool}
+        intercept = float(prior.mean[0] - regression.level), float(prior.sd[0] ** 2)
+        state = self._included[chain]
+        chosen, included, coefficients = advance(
+            state, pool["gram"], pool["base"], sweeps, intercept, tuple(prior.selection), self._rng
+        )
+        self._states[chain] = {name: values[chosen[-1:]] for name, values in pool.items()}
+        self._progress.advance(sweeps)
+        kept = slice(thin - 1, None, thin)
+        values = {name: pool[name][chosen[kept]] for name in self._problem.scales}
+        return values | named(regression.origin + coefficients[kept]) | {"included": included[kept]}

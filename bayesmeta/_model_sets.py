@@ -19,6 +19,7 @@ from bayesmeta.models._base import Model
 from bayesmeta.results._sensitivity import FEWEST_FOR_A_SHAPE
 
 _MAX_BYTES = 1_000_000
+_MOST_FOR_A_MIXTURE = 10_000
 _FORMULAS = ("moderators", "weight_moderators")
 
 
@@ -66,6 +67,11 @@ def suited(
         notes.append("The mixtures were not fitted: they need independent sampling errors.")
     elif len(studies) < FEWEST_FOR_A_SHAPE:
         notes.append(f"The mixtures were not fitted: a shape needs {FEWEST_FOR_A_SHAPE} studies.")
+    elif len(studies) > _MOST_FOR_A_MIXTURE:
+        notes.append(
+            f"The mixtures were not fitted: past {_MOST_FOR_A_MIXTURE:,} studies they take very "
+            "long. Name them in a model set to fit them anyway."
+        )
     else:
         models["mixture"] = "Mixture", shared
         models["smooth mixture"] = "Mixture", shared | {"smooth": True}

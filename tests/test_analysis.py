@@ -134,6 +134,7 @@ def test_json_output_stands_alone_and_its_call_reproduces_it(bcg, tmp_path, caps
         (["--dataset", "bcg", "--moderators", "ablat +"], "formula"),
         (["--dataset", "bcg", "--select"], "there are none"),
         (["--dataset", "bcg", "--models", "absent.toml"], "no model set"),
+        (["--dataset", "bcg", "--correlation", "0.5"], "needs --cluster"),
         (["--dataset", "bcg", "--seed", "-1"], "seed"),
     ],
 )
@@ -143,6 +144,15 @@ def test_bad_input_gives_one_message_and_no_output(tmp_path, capsys, words, mess
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert message in printed.err
     assert not (tmp_path / "out").exists()
+
+
+def test_an_assumed_correlation_reaches_the_models(schools, capsys):
+    words = "analyze --dataset konstantopoulos2011 --cluster district --correlation 0.5 --seed 1"
+    assert main([*words.split(), "--json"]) == 0
+    models = json.loads(capsys.readouterr().out)["models"]
+    fit = bm.FixedEffect(schools.with_correlation(cluster="district", rho=0.5)).fit(seed=1)
+    assert models["fixed"]["predictive"]["sd"] == fit.predictive().sd
+    assert "mixture" not in models
 
 
 def test_the_default_analysis_needs_no_pytensor_and_gives_no_warning(tmp_path):

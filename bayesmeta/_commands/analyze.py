@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayesmeta._commands import source
+from bayesmeta._errors import InputError
 from bayesmeta.analysis import _usable_folder, analyze
 
 _PASSED = ("moderators", "cluster", "select", "models", "draws", "chains", "seed", "sampler")
@@ -23,6 +24,9 @@ def add_parser(commands: Any) -> Any:
     models = parser.add_argument_group("models")
     models.add_argument("--moderators", metavar="F", help="a formula, such as 'dose + design'")
     models.add_argument("--cluster", metavar="COLUMN", help="what groups the effects")
+    models.add_argument(
+        "--correlation", metavar="R", type=float, help="of sampling errors within a cluster"
+    )
     models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
     models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
     fitting = parser.add_argument_group("fitting")
@@ -40,7 +44,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         _usable_folder(arguments.out)
     options = {name: getattr(arguments, name) for name in _PASSED}
-    analysis = analyze(source.load(arguments), **options)
+    studies = source.load(arguments)
+    if arguments.correlation is not None:
+        if arguments.cluster is None:
+            raise InputError("--correlation needs --cluster, the column that groups the effects.")
+        studies = studies.with_correlation(cluster=arguments.cluster, rho=arguments.correlation)
+    analysis = analyze(studies, **options)
     seed = ["--seed", str(analysis.seed)] if arguments.seed is None else []
     analysis = replace(analysis, call=shlex.join(["bayesmeta", *arguments.words, *seed]))
     report = None if arguments.out is None else analysis.write(arguments.out)

@@ -37,7 +37,7 @@ def ceiling(peaks: Sequence[float], spikes: Sequence[bool]) -> float:
     """The highest peak to show in full. ``spikes`` marks densities known to be narrow."""
     heights = np.array(peaks)
     broad = np.sort(heights if all(spikes) else heights[~np.array(spikes)])
-    top = broad[broad <= 4 * broad[(len(broad) - 1) // 2]].max()
+    top = broad[broad <= 10 * broad[(len(broad) - 1) // 2]].max()
     return float(heights[heights <= 1.4 * top].max()) or 1.0
 
 

@@ -58,7 +58,7 @@ class Model(Printable):
 
     def _warn_if_few(self, units: int, noun: str, parameter: str) -> None:
         if units - len(self._design.terms) <= 2:
-            terms = f" and {len(self._design.terms)} slopes" if self._design.terms else ""
+            terms = f" for {len(self._design.terms) + 1} coefficients" if self._design.terms else ""
             warn(
                 f"With so few {noun} ({units}){terms}, the prior drives {parameter}. "
                 "Choose it with care, through priors=."

@@ -86,7 +86,7 @@ def _reading(table: pd.DataFrame, name: str, by_category: bool) -> str:
     phrases = []
     for i in ends:
         value, row = table.index[i], table.iloc[i]
-        where = figure(value, 4) if isinstance(value, float) else value
+        where = f"{value:.6g}" if isinstance(value, float) else value
         phrases.append(
             f"{figure(row['median'])} (quartiles {figure(row['q25'])} to {figure(row['q75'])}) "
             f"at {table.index.name} = {where}"

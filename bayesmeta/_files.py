@@ -25,3 +25,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def usable_folder(out: str | os.PathLike[str]) -> Path:
+    """Refuse an unusable output folder before the work rather than after it."""
+    folder = Path(out).expanduser()
+    nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(
+            f"Cannot write to {out}: {nearest} is not a writable folder. Name another."
+        )
+    return folder

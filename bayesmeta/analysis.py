@@ -9,6 +9,7 @@ from typing import Any
 
 from bayesmeta import _model_sets, _validate
 from bayesmeta._errors import InputError, warn
+from bayesmeta._files import usable_folder
 from bayesmeta._findings import Findings
 from bayesmeta.data._audit import check
 from bayesmeta.data._design import formula_columns
@@ -42,7 +43,7 @@ class Analysis(Findings):
 
     def write(self, out: str | os.PathLike[str]) -> Path:
         """Write the tables, figures and HTML report to a folder, and return the report's path."""
-        return write_folder(self, _usable_folder(out))
+        return write_folder(self, usable_folder(out))
 
 
 def analyze(
@@ -85,7 +86,7 @@ def analyze(
     """
     settings = Settings.checked(draws, chains, seed, sampler, None, None)
     if out is not None:
-        _usable_folder(out)
+        check_folder(usable_folder(out))
     audit = check(studies)
     for suspicion in audit.suspicions:
         if suspicion not in audit.studies._doubts:  # those were given when the studies were read
@@ -159,16 +160,7 @@ def _with_doubts(method: Callable[[], Any]) -> tuple[Any, list[str]]:
         return method(), [str(warning.message) for warning in caught]
 
 
-def _usable_folder(out: str | os.PathLike[str]) -> Path:
-    """Refuse an unusable folder before the work rather than after it."""
-    folder = Path(out).expanduser()
-    nearest = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"Cannot write to {out}: {nearest} is not a writable folder. Name another."
-        )
-    check_folder(folder)
-    return folder
+_usable_folder = usable_folder
 
 
 def _call(options: Mapping[str, Any], settings: Settings) -> str:

@@ -9,7 +9,9 @@ from typing import Any
 
 from bayesmeta._commands import source
 from bayesmeta._errors import InputError
-from bayesmeta.analysis import _usable_folder, analyze
+from bayesmeta._files import usable_folder
+from bayesmeta.analysis import analyze
+from bayesmeta.report._folder import check_folder
 
 _PASSED = ("moderators", "cluster", "select", "models", "draws", "chains", "seed", "sampler")
 
@@ -42,7 +44,7 @@ def add_parser(commands: Any) -> Any:
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
-        _usable_folder(arguments.out)
+        check_folder(usable_folder(arguments.out))
     options = {name: getattr(arguments, name) for name in _PASSED}
     studies = source.load(arguments)
     if arguments.correlation is not None:

@@ -141,7 +141,7 @@ class Studies:
             raise InputError("These studies have a known covariance already; use one or the other.")
         studies = self._complete([cluster])
         codes = studies._codes(cluster)
-        lowest = -1 / max(np.bincount(codes).max() - 1, 1)
+        lowest = -1 / max(int(np.bincount(codes).max()) - 1, 1)
         if not lowest < _validate.number("rho", rho) < 1:
             raise InputError(f"rho must lie above {lowest:.3g} and below 1; got {rho!r}.")
         se = sparse.diags_array(np.sqrt(studies.v))

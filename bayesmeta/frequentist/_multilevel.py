@@ -137,7 +137,7 @@ def _fit(
     sizes = np.bincount(codes)
     pattern = _covariance.structure(v, sampling=sample.studies._covariance, codes=codes)
     profile = _components.Profile(y, x, pattern, restricted=method == "REML")
-    directions = _directions(structure, sizes.max())
+    directions = _directions(structure, int(sizes.max()))
     large = 2 * np.ptp(profile.residuals) ** 2 + np.median(v)
     found = _components.maximise(profile, directions, v.min() / sizes.max(), large)
     within, between = pair = found.components @ directions

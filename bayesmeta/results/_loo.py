@@ -98,7 +98,7 @@ def cross_validate(fit: Posterior, cluster: str | None, max_refits: int | None) 
         doubtful = ~reliable | (((pareto > 0.5) | (error > 0.01)) & (fit.sampler == "exact"))
         worst = [i for i in np.argsort(-pareto, kind="stable") if doubtful[i]]
         refitted = np.isin(np.arange(len(groups)), worst[: budget if len(groups) > 1 else 0])
-        with Progress("Refitting", refitted.sum(), show=fit._progressbar) as progress:
+        with Progress("Refitting", int(refitted.sum()), show=fit._progressbar) as progress:
             for i in np.flatnonzero(refitted):
                 elpd[i], reliable[i] = refit_score(fit, groups[i])
                 progress.advance()

@@ -95,7 +95,7 @@ class Posterior:
 
     def mcci(self) -> pd.DataFrame:
         """Each posterior mean and variance, and D(m), with its 95% Monte Carlo half-width."""
-        rows = {}
+        rows: dict[str, tuple[float, ...]] = {}
         for name, x in self._scalars.items():
             squares = (x - x.mean()) ** 2
             rows[name] = x.mean(), half_width(x), squares.mean(), half_width(squares)

@@ -119,6 +119,8 @@ def _verdict(fit: Posterior, table: pd.DataFrame, cut: float | None, level: floa
         f"In the fit, {claim}, but that is overturned by {len(names)} of {len(table) - 1} checks: "
         f"{listing(names, 6)}."
     )
+    if any(name.endswith("(ignoring clusters)") for name in names):
+        verdict += " The mixture ignores the clusters, which alone narrows its interval."
     # A 95% limit has about three times the Monte Carlo error of the mean.
     if cut is not None and min(abs(lower - cut), abs(upper - cut)) < 3 * half_width(
         fit._reported["mu"]

@@ -98,7 +98,7 @@ class MixtureStep(JumpStep):
             # How far the intercept strays from the data is in proportion to tau_between.
             growth, intercept = after[key] / before[key], self._values["intercept"]
             point[intercept] = np.asarray(point[intercept] * growth)
-            after, log_jacobian = self._parameters(point), np.log(growth)
+            after, log_jacobian = self._parameters(point), float(np.log(growth))
         mean, sd = self._conditional(after, labels)
         point[_Z] = after[_Z] = mean + sd * self.rng.standard_normal(len(mean))
         rows = np.arange(len(labels))

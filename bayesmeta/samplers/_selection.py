@@ -104,7 +104,7 @@ class SelectionSampler:
         intercept = float(prior.mean[0] - regression.level), float(prior.sd[0] ** 2)
         state = self._included[chain]
         chosen, included, coefficients = advance(
-            state, pool["gram"], pool["base"], sweeps, intercept, tuple(prior.selection), self._rng
+            state, pool["gram"], pool["base"], sweeps, intercept, prior.selection[:], self._rng
         )
         self._states[chain] = {name: values[chosen[-1:]] for name, values in pool.items()}
         self._progress.advance(sweeps)

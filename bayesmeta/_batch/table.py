@@ -57,7 +57,9 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     ):
         for start in range(0, len(table), _GROUPS_AT_ONCE):
             part = table.iloc[start : start + _GROUPS_AT_ONCE].copy()
-            part[texts] = part[texts].astype(str).replace(r"^([\t\r]|\s*[=+@-])", r"'\1", regex=True)
+            part[texts] = (
+                part[texts].astype(str).replace(r"^([\t\r]|\s*[=+@-])", r"'\1", regex=True)
+            )
             part.to_csv(file, index=False, header=start == 0)
 
 

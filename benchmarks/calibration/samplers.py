@@ -28,6 +28,7 @@ class Case:
     select: bool = False
     clustered: bool = False
     smooth: bool = False
+    k: int = K
 
 
 CASES = {
@@ -43,7 +44,11 @@ CASES = {
     "smooth mixture": Case(bm.Mixture, "gibbs", smooth=True),
     "mixture, selection of 2": Case(bm.Mixture, "gibbs", 2, select=True),
     "smooth mixture, 1 slope": Case(bm.Mixture, "gibbs", 1, smooth=True),
+    # With many studies, the sampler's block move walks on bins of them.
+    "smooth mixture, 300 studies": Case(bm.Mixture, "gibbs", smooth=True, k=300),
 }
+#: The most replications of a case with many studies, which is slow.
+MOST_WHEN_LARGE = 300
 
 
 @dataclass
@@ -79,7 +84,7 @@ def mixture_world(case: Case, x: Array, rng: np.random.Generator) -> World:
     sigma, offset, between = rng.gamma(1) ** -0.5, rng.random(), abs(rng.normal(0, 1.5))
     within = SCALE * abs(rng.normal()) if case.smooth else 0.0
     phi = 1.0 if case.smooth else 0.5 / rng.gamma(0.5)
-    position = offset + sigma * (x @ rng.standard_normal(case.slopes) + rng.standard_normal(K))
+    position = offset + sigma * (x @ rng.standard_normal(case.slopes) + rng.standard_normal(case.k))
     reach = int(np.abs(position).max() + 9 * sigma) + 2
     means = rng.normal(0, between, 2 * reach + 1)
     weights = np.diff(special.ndtr((np.arange(-reach - 1, reach + 1) - offset) / sigma))
@@ -94,18 +99,20 @@ def mixture_world(case: Case, x: Array, rng: np.random.Generator) -> World:
     priors = {"tau_between": bm.Prior("HalfNormal", sigma=1.5)}
     priors |= {"tau_within": HALF_NORMAL} if case.smooth else {}
     priors |= {"weight_slope": bm.Prior("Normal")} if case.slopes else {}
-    return World(values, priors, means[cells] + rng.normal(0, within, K), means[cells], phi)
+    return World(values, priors, means[cells] + rng.normal(0, within, case.k), means[cells], phi)
 
 
 def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     case = CASES[cell["case"]]
-    x = rng.standard_normal((K, case.slopes))
+    if case.k > K and number >= MOST_WHEN_LARGE:
+        return []
+    x = rng.standard_normal((case.k, case.slopes))
     x = (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)
     world = mixture_world(case, x, rng) if case.kind is bm.Mixture else normal_world(case, rng)
     included = rng.random(case.slopes) < 0.5
     variances = world.phi * np.where(included, SLAB, SPIKE) if case.select else SCALE**2
     intercept, slopes = rng.normal(), rng.normal(0, np.sqrt(variances), case.slopes)
-    v = rng.uniform(*VARIANCES, K)
+    v = rng.uniform(*VARIANCES, case.k)
     y = rng.normal(intercept + x @ slopes + world.effects, np.sqrt(world.phi * v))
     if case.sampler == "quadrature":
         # With the origin moved to the true mean, P(mu > 0) gives that mean's rank.
@@ -134,7 +141,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
 
 def _model(case: Case, world: World, y: Array, v: Array, x: Array, origin: float = 0.0) -> Any:
     names = [f"x{i}" for i in range(case.slopes)]
-    frame = pd.DataFrame(x, columns=names).assign(yi=y, vi=v, cluster=CLUSTERS)
+    frame = pd.DataFrame(x, columns=names).assign(yi=y, vi=v, cluster=np.resize(CLUSTERS, case.k))
     priors = world.priors | {"intercept": bm.Prior("Normal", mu=origin)}
     if case.select:
         priors["selection"] = bm.Prior("SpikeSlab", spike=SPIKE, slab=SLAB)
@@ -163,6 +170,7 @@ def report(rows: pd.DataFrame) -> str:
         worst = (inside.groupby(cell["quantity"]).mean() - 0.9).abs().idxmax()
         table[name] = {
             "sampler": CASES[name].sampler,
+            "runs": cell["replication"].nunique(),
             "quantities": len(tests[name]),
             "smallest p": f"{tests[name].min():.3f}, {tests[name].idxmin()}",
             "90% coverage of mu": percent(inside[cell["quantity"] == "mu"]),

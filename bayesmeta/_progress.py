@@ -1,5 +1,7 @@
 """A progress bar that appears only when the work turns out to be long."""
 
+import html
+import importlib
 import sys
 import time
 from typing import Any, Self
@@ -12,7 +14,7 @@ class Progress:
 
     def __init__(self, description: str, total: float = 0, *, show: bool = True) -> None:
         self._description, self._total, self._done = description, total, 0.0
-        self._show = show
+        self._show, self._wanted = show, show
         self._started = time.monotonic()
         self._bar: Any = None
 
@@ -25,26 +27,59 @@ class Progress:
         if self._bar is None and self._show and time.monotonic() - self._started > _DELAY:
             self._open()
         if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=self._done, total=self._total)
+            self._bar.show(self._done, self._total)
 
     def say(self, message: str) -> None:
         """Explain a wait that cannot be counted."""
-        if self._show:
+        if self._wanted:
             print(message, file=sys.stderr, flush=True)
 
     def _open(self) -> None:
-        from rich import console, markup, progress
+        from rich.console import Console
 
-        screen = console.Console(stderr=True)
-        self._show = screen.is_terminal or screen.is_jupyter
-        if self._show:
-            self._bar = progress.Progress(console=screen, transient=True, redirect_stdout=False)
-            self._bar.add_task(markup.escape(self._description), total=self._total)
-            self._bar.start()
+        screen = Console(stderr=True)
+        if screen.is_jupyter:
+            self._bar = _NotebookBar(self._description)
+        elif screen.is_terminal:
+            self._bar = _TerminalBar(self._description, screen)
+        self._show = self._bar is not None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         if self._bar is not None:
-            self._bar.stop()
+            self._bar.close()
+
+
+class _TerminalBar:
+    def __init__(self, description: str, screen: Any) -> None:
+        from rich import markup, progress
+
+        self._bar = progress.Progress(console=screen, transient=True, redirect_stdout=False)
+        self._task = self._bar.add_task(markup.escape(description))
+        self._bar.start()
+
+    def show(self, done: float, total: float) -> None:
+        self._bar.update(self._task, completed=done, total=total)
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+class _NotebookBar:
+    """A plain HTML element, since rich's own bar needs ipywidgets."""
+
+    def __init__(self, description: str) -> None:
+        self._description, self._shown = html.escape(description), 0.0
+        display = importlib.import_module("IPython.display").display
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def show(self, done: float, total: float) -> None:
+        if time.monotonic() - self._shown > 0.25:
+            self._shown = time.monotonic()
+            bar = f'{self._description} <progress value="{done}" max="{total}"></progress>'
+            self._handle.update({"text/html": bar}, raw=True)
+
+    def close(self) -> None:
+        self._handle.update({"text/html": ""}, raw=True)

@@ -37,8 +37,8 @@ def _rank(fit: Fit) -> int:
 def headline_model(fits: Mapping[str, Fit], table: pd.DataFrame) -> str:
     """Of the models that leave-one-out cannot tell from the best, the most conventional.
 
-    Allowing for clusters comes first. The fixed-effect model and the discrete mixture give
-    intervals that are too short, so they are reported only if nothing else will do.
+    Allowing for clusters comes first, then having fewer terms. The fixed-effect model and the
+    discrete mixture give intervals that are too short, so they come only if nothing else will do.
     """
     usable = table[table["converged"]] if table["converged"].any() else table
     covering = usable[[_rank(fits[name]) < 4 for name in usable.index]]
@@ -46,12 +46,17 @@ def headline_model(fits: Mapping[str, Fit], table: pd.DataFrame) -> str:
     close = usable[tied(table)[usable.index]]
     if not len(close):
         return str(usable["elpd"].idxmax())
-    return str(min(close.index, key=lambda name: (_rank(fits[name]), -close["elpd"][name])))
+
+    def preference(name: str) -> tuple[int, int, float]:
+        return _rank(fits[name]), len(fits[name].model._design.terms), -close["elpd"][name]
+
+    return str(min(close.index, key=preference))
 
 
 def reading(fits: Mapping[str, Fit], table: pd.DataFrame, headline: str) -> str:
     fit = fits[headline]
-    opening = f"Under the {headline!r} model:" + ("" if fit.converged else " (NOT CONVERGED)")
+    opening = f"These numbers are from the {headline!r} model"
+    opening += "." if fit.converged else ", which has NOT CONVERGED."
     estimates = [opening, *estimate_sentences(fit), _direction(fit), _selected(fit)]
     if isinstance(fit.model, Mixture) and not all(f.model._independent() for f in fits.values()):
         estimates.append("It ignores the clusters, so its credible interval may be too short.")

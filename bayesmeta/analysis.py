@@ -160,9 +160,6 @@ def _with_doubts(method: Callable[[], Any]) -> tuple[Any, list[str]]:
         return method(), [str(warning.message) for warning in caught]
 
 
-_usable_folder = usable_folder
-
-
 def _call(options: Mapping[str, Any], settings: Settings) -> str:
     given = {
         name: os.fspath(x) if isinstance(x, os.PathLike) else x for name, x in options.items() if x

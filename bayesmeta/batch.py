@@ -17,7 +17,7 @@ from bayesmeta._batch.journal import FILE, open_journal
 from bayesmeta._batch.models import Models, choose
 from bayesmeta._batch.trial import needs_draws
 from bayesmeta._errors import InputError, warn
-from bayesmeta.analysis import _usable_folder
+from bayesmeta._files import usable_folder
 from bayesmeta.data._formula import Moderators
 from bayesmeta.data._read import _checked
 from bayesmeta.data._sources import Source, read_table
@@ -131,7 +131,7 @@ def fit_many(
 
 
 def _folder(out: str | os.PathLike[str] | None) -> Path | None:
-    folder = None if out is None else _usable_folder(out)
+    folder = None if out is None else usable_folder(out)
     if folder is not None and (folder / _RESULTS).exists() and not (folder / FILE).exists():
         raise InputError(f"{folder / _RESULTS} exists, and would be replaced. Name another folder.")
     return folder

@@ -20,7 +20,8 @@ __all__ = ["EffectDistribution"]
 #: as a share of the highest density.
 _PROMINENCE = 0.1
 #: Peaks are judged after a normal blur with this SD, as a share of the central 80% range.
-_BLUR = 0.1
+#: Past so many studies, which can resolve finer detail, it shrinks with their cube root.
+_BLUR, _MANY = 0.1, 100
 _MAX_BINS = 1000
 
 
@@ -35,6 +36,8 @@ class EffectDistribution(ABC):
     _subject = "true effects"
     #: The code of the effect measure, for axes.
     _measure: str | None = None
+    #: How many studies the distribution rests on.
+    _k = 1
 
     @abstractmethod
     def _pdf(self, x: Array) -> Array: ...
@@ -107,9 +110,9 @@ class EffectDistribution(ABC):
         """The peaks of the density, from left to right.
 
         Ripples and spikes are not reported. The density is first blurred by a tenth of its
-        central 80% range. A peak of the result counts when it rises above the dip that parts it
-        from any higher peak by a tenth of the highest one. Its place is that of the unblurred
-        density's highest point nearby.
+        central 80% range, or less with over 100 studies. A peak of the result counts when it rises
+        above the dip that parts it from any higher peak by a tenth of the highest one. Its place
+        is that of the unblurred density's highest point nearby.
         """
         return self._modes.copy()
 
@@ -131,7 +134,8 @@ class EffectDistribution(ABC):
         """The edges of even bins, the probability in each, and that probability once blurred."""
         # Unlike densities at points, probabilities of bins miss no spike, however narrow.
         first, lower, upper, last = self.quantile([0.005, 0.1, 0.9, 0.995])
-        blur = max(_BLUR * (upper - lower), 4 * (last - first) / _MAX_BINS)
+        share = _BLUR * min(1, _MANY / self._k) ** (1 / 3)
+        blur = max(share * (upper - lower), 4 * (last - first) / _MAX_BINS)
         steps = int(np.ceil(4 * (last - first) / blur))
         edges = first + blur / 4 * np.arange(-16, steps + 17)
         mass, kernel = np.diff(self.cdf(edges)), _bell(np.arange(-16, 17) / 4)

@@ -74,3 +74,8 @@ def test_bad_arguments():
     for call in (lambda: shape.quantile(95), lambda: shape.interval(95), lambda: shape.sample(-1)):
         with pytest.raises(bm.InputError):
             call()
+
+
+def test_many_studies_resolve_finer_modes():
+    recall = bm.datasets.load("mccurdy2020")
+    assert bm.frequentist.kde(recall).predictive().modes == pytest.approx([0.33, 0.66], abs=0.06)

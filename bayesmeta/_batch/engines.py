@@ -122,7 +122,7 @@ def _distributed() -> Any:
         import distributed
     except ImportError:
         raise InputError(
-            "Running on a cluster needs Dask. Install it with: pip install 'bayesmeta[dask]'"
+            "Running on a cluster needs Dask. Install it with: pip install 'dask[distributed]'"
         ) from None
     return distributed
 

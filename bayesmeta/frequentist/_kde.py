@@ -52,7 +52,7 @@ class KDEResult(Printable):
         """The distribution of observed effects, sampling error included."""
         sds = self.bandwidth * self.local_factors
         result = _NormalMixture(self.weights, self.studies.y, sds, measure=self.studies.measure)
-        result._subject = "observed effects"
+        result._subject, result._k = "observed effects", len(self.studies)
         return result
 
     def _parts(self) -> list[Part]:

@@ -153,6 +153,7 @@ class Posterior:
                 weights, means, np.sqrt(variances), measure=self.studies.measure
             )
             result._subject = "observed effects" if variance else "true effects"
+            result._k = len(self.studies)
             results.append(result)
         return results
 

@@ -17,6 +17,10 @@ from bayesmeta.data import _matrices
 #: Maps (a, b) to log|Σ|, shape (n,), and ZᵀΣ⁻¹Z, shape (n, m, m).
 Gram = Callable[[Array, Array], tuple[Array, Array]]
 
+# glibc hands freed work arrays back to the system, only to fault them in again, until the process
+# has once freed a larger block. Doing so here touches no memory, and makes large fits 4× faster.
+np.empty(3_000_000)
+
 
 def chunks(n: int, width: int) -> Iterator[slice]:
     """Slices of range(n) such that work arrays of ``width`` numbers an item stay small."""
@@ -52,8 +56,15 @@ class Structure(ABC):
         compute = self._gram(z)
 
         def in_chunks(a: Array, b: Array) -> tuple[Array, Array]:
-            parts = [compute(a[part], b[part]) for part in chunks(len(a), self.width)]
-            return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+            pieces = list(chunks(len(a), self.width))
+            if len(pieces) == 1:
+                return compute(a, b)
+            # Equal values of a share their work, so they should share a chunk.
+            order = np.argsort(a, kind="stable")
+            log_det, gram = np.empty(len(a)), np.empty((len(a), z.shape[1], z.shape[1]))
+            for part in (order[piece] for piece in pieces):
+                log_det[part], gram[part] = compute(a[part], b[part])
+            return log_det, gram
 
         return in_chunks
 

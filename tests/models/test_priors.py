@@ -21,7 +21,7 @@ SCALE_PRIORS = [
 
 
 @pytest.mark.parametrize("sampler", ["auto", pytest.param("pymc", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(("key", "prior", "scipy"), SCALE_PRIORS, ids=repr)
+@pytest.mark.parametrize(("key", "prior", "scipy"), SCALE_PRIORS)
 def test_scale_priors_against_scipy(bcg, key, prior, scipy, sampler):
     def density(x, power):
         tau2 = x if key == "tau2" else x**2

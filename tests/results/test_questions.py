@@ -116,7 +116,6 @@ def test_modes_and_groups_of_a_mixture(splitting):
         (bm.Prior("Cauchy", alpha=0, beta=0.707), stats.cauchy(0, 0.707)),
         (bm.Prior("HalfNormal", sigma=0.3), stats.halfnorm(0, 0.3)),
     ],
-    ids=repr,
 )
 def test_bayes_factors_against_a_plain_double_integral(intercept, scipy):
     data = bm.datasets.load("raudenbush1985")

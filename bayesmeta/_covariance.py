@@ -211,8 +211,9 @@ class Blocks(Structure):
             self.block[rows] = rows[:, :1]
 
     def _covariances(self, a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
-        # The tiny ridge keeps Σ positive definite in floating point when b dwarfs V.
-        a, b = (a + 1e-10 * np.abs(b))[:, None, None, None], b[:, None, None, None]
+        # A tiny ridge keeps Σ positive definite in floating point, once b dwarfs V.
+        ridge = np.maximum(1e-10 * np.abs(b) - 1e-6 * self.v.min(), 0)
+        a, b = (a + ridge)[:, None, None, None], b[:, None, None, None]
         for rows, sampling, linked in self.groups:
             yield rows, sampling + a * np.eye(rows.shape[1]) + b * linked
 

@@ -94,9 +94,9 @@ def fit_many(
 
     Examples
     --------
-    >>> frame = bm.datasets.load("bcg").frame
-    >>> bm.fit_many(frame, by="alloc", seed=1)["k"].tolist()
-    [2, 7, 4]
+    >>> frame = bm.datasets.load("konstantopoulos2011").frame
+    >>> bm.fit_many(frame, by="district", seed=1)["k"].tolist()
+    [4, 4, 3, 4, 4, 11, 3, 8, 6, 5, 4]
     """
     engine, folder = Engine(workers, client), _folder(out)
     progressbar = _validate.flag("progressbar", progressbar)

@@ -90,5 +90,5 @@ def test_dask_survives_a_killed_worker(client, many, stored, tmp_path):
 def test_dask_is_optional(library, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert len(bm.fit_many(library(2), by="gene")) == 2
-    with pytest.raises(bm.InputError, match=r"pip install 'bayesmeta\[dask\]'"):
+    with pytest.raises(bm.InputError, match=r"pip install 'dask\[distributed\]'"):
         bm.fit_many(library(2), by="gene", client="tcp://127.0.0.1:8786")

@@ -1,12 +1,21 @@
-"""Writing files whole or not at all."""
+"""Writing files safely: whole or not at all, and with users' text kept as text."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bayesmeta._errors import InputError
+
+#: What a spreadsheet would take for the start of a formula.
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+
+
+def as_spreadsheet_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 @contextmanager

@@ -40,6 +40,12 @@ def probability(name: str, value: object) -> float:
     return result
 
 
+def tails(level: object) -> list[float]:
+    """The two quantiles that bound a central interval."""
+    tail = (1 - probability("level", level)) / 2
+    return [tail, 1 - tail]
+
+
 def flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be True or False; got {value!r}.")

@@ -71,8 +71,7 @@ class EffectDistribution(ABC):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The central interval that holds a share ``level`` of the effects."""
-        tail = (1 - _validate.probability("level", level)) / 2
-        lower, upper = self.quantile([tail, 1 - tail])
+        lower, upper = self.quantile(_validate.tails(level))
         return float(lower), float(upper)
 
     def sample(self, n: int, seed: int | None = None) -> Array:

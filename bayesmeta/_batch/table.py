@@ -9,7 +9,7 @@ from bayesmeta._batch.estimates import COEFFICIENT, SPREAD
 from bayesmeta._batch.groups import Groups
 from bayesmeta._batch.journal import Journal
 from bayesmeta._errors import ConvergenceWarning, InputError, InputWarning, warn
-from bayesmeta._files import replacing
+from bayesmeta._files import as_spreadsheet_text, replacing
 
 _FIRST = ("model", "k", *(f"mu{suffix}" for suffix in COEFFICIENT), *SPREAD, "n_modes")
 _LAST = ("measure", "converged", "sampler", "seed", "warnings", "error")
@@ -57,9 +57,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     ):
         for start in range(0, len(table), _GROUPS_AT_ONCE):
             part = table.iloc[start : start + _GROUPS_AT_ONCE].copy()
-            part[texts] = (
-                part[texts].astype(str).replace(r"^([\t\r]|\s*[=+@-])", r"'\1", regex=True)
-            )
+            part[texts] = part[texts].astype(str).map(as_spreadsheet_text)
             part.to_csv(file, index=False, header=start == 0)
 
 

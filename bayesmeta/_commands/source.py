@@ -10,10 +10,6 @@ from bayesmeta.data._names import SUMMARIES
 from bayesmeta.data._read import read_studies
 from bayesmeta.data._studies import Studies
 
-#: Those of `reading_options` that `read_table` takes. Of these, only ``label`` and ``decimal``
-#: also apply to the DataFrame that it returns.
-TABLE_OPTIONS = ("sheet", "label", "encoding", "decimal")
-
 # Name: (placeholder, type, help).
 _OPTIONS: dict[str, tuple[str, Any, str]] = {
     "effect": ("COLUMN", str, "the effect sizes"),

@@ -10,8 +10,8 @@ from bayesmeta import _validate
 from bayesmeta._covariance import chunks
 from bayesmeta._draw import densities, style
 from bayesmeta._types import Array
+from bayesmeta._validate import tails
 from bayesmeta.plot import _inputs
-from bayesmeta.results._answer import tails
 from bayesmeta.results._posterior import Posterior
 
 

@@ -14,12 +14,13 @@ from bayesmeta._draw import densities, style
 from bayesmeta._draw.forest import Forest, draw
 from bayesmeta._errors import InputError
 from bayesmeta._findings import Findings
+from bayesmeta._validate import tails
 from bayesmeta.data._measures import describe
 from bayesmeta.data._studies import Studies
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.plot import _inputs, _pooled
 from bayesmeta.plot._inputs import Named
-from bayesmeta.results._answer import INTERVAL, tails
+from bayesmeta.results._answer import INTERVAL
 
 _MOST_ROWS, _MOST_CURVES, _MOST_COMPACT_GROUPS = 150, 3, 20
 _LEAST_ROW = 6.0  # points

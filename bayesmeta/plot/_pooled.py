@@ -10,11 +10,12 @@ from scipy import special
 
 from bayesmeta._errors import ConvergenceWarning, warn
 from bayesmeta._types import Array
+from bayesmeta._validate import tails
 from bayesmeta.data._studies import Studies
 from bayesmeta.frequentist import GModelResult, PoolResult, pool
 from bayesmeta.plot._inputs import Named
 from bayesmeta.results import _decisions
-from bayesmeta.results._answer import INTERVAL, interval, tails
+from bayesmeta.results._answer import INTERVAL, interval
 from bayesmeta.results._posterior import Posterior
 
 _NONE = (np.nan, np.nan, np.nan)

@@ -1,13 +1,12 @@
 """An analysis as CSV tables, with effects on the analysis scale and again as people read them."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta._draw import densities
+from bayesmeta._files import as_spreadsheet_text
 from bayesmeta._findings import Findings
 from bayesmeta.data._measures import describe
 from bayesmeta.distribution import EffectDistribution
@@ -16,8 +15,6 @@ from bayesmeta.results._answer import INTERVAL, Answer
 
 _GRID = 401
 _POOLED = ["mu", "mu_lower", "mu_upper", "pred_lower", "pred_upper"]
-#: What a spreadsheet would take for the start of a formula.
-_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 
 
 def tables(findings: Findings, sensitivity: Answer | None) -> dict[str, pd.DataFrame]:
@@ -42,12 +39,8 @@ def as_csv(table: pd.DataFrame) -> bytes:
     """UTF-8 with the byte-order mark that Excel needs, and no cell that it would evaluate."""
     safe = table.copy()
     for name in (name for name in table if table[name].dtype.kind == "O"):
-        safe[name] = table[name].map(_as_text)
+        safe[name] = table[name].map(as_spreadsheet_text)
     return str(safe.to_csv(index=False, lineterminator="\r\n")).encode("utf-8-sig")
-
-
-def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _both_scales(table: pd.DataFrame, effects: Sequence[str], measure: str | None) -> pd.DataFrame:

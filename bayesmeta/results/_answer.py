@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmeta import _validate
 from bayesmeta._display import Part
 from bayesmeta._types import Array
+from bayesmeta._validate import tails
 from bayesmeta.results._marked import Marked
 
 if TYPE_CHECKING:
@@ -39,12 +39,6 @@ class Answer(Marked):
 
     def _body(self) -> list[Part]:
         return [self.table, self.reading]
-
-
-def tails(level: float) -> list[float]:
-    """The two quantiles that bound a central interval."""
-    tail = (1 - _validate.probability("level", level)) / 2
-    return [tail, 1 - tail]
 
 
 def interval(draws: Array, level: float) -> tuple[float, float, float]:

@@ -85,9 +85,9 @@ class Posterior:
         the 95% Monte Carlo interval of the mean. The mean of ``included[term]`` is that term's
         inclusion probability.
         """
-        tail = (1 - _validate.probability("level", level)) / 2
+        lower, upper = _validate.tails(level)
         rows = {
-            name: (x.mean(), x.std(ddof=1), *np.quantile(x, [tail, 0.5, 1 - tail]), half_width(x))
+            name: (x.mean(), x.std(ddof=1), *np.quantile(x, [lower, 0.5, upper]), half_width(x))
             for name, x in self._scalars.items()
         }
         columns = ["mean", "sd", "lower", "median", "upper", "mcci"]

@@ -8,7 +8,7 @@ from bayesmeta._covariance import chunks
 from bayesmeta._progress import Progress
 from bayesmeta._types import Array, Draws
 from bayesmeta.samplers._linear import named
-from bayesmeta.samplers._normal import NormalProblem
+from bayesmeta.samplers._normal import NormalProblem, by_chain
 from bayesmeta.samplers._quadrature import Quadrature
 
 #: With selection, all subsets of up to this many slopes are summed over.
@@ -70,8 +70,7 @@ class ExactSampler:
         """Independent draws, which thinning would not improve."""
         u = self.draw_coordinates(self._chains * draws)
         parts = [self._complete(u[part]) for part in self._parts(len(u))]
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {name: x.reshape(self._chains, draws, *x.shape[1:]) for name, x in joined.items()}
+        return by_chain(parts, draws)
 
     def _complete(self, u: Array) -> Draws:
         # Without scales, one evaluation serves every draw.

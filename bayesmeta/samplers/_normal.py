@@ -45,6 +45,12 @@ class NormalProblem:
         return values, log_prior, *self._gram(a, b)
 
 
+def by_chain(parts: list[Draws], draws: int) -> Draws:
+    """Batches of draws, chain after chain, as arrays of shape (chain, draw, ...)."""
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {name: x.reshape(len(x) // draws, draws, *x.shape[1:]) for name, x in joined.items()}
+
+
 def _constrain(prior: ScalePrior, u: Array, unit: float, unitless: bool) -> tuple[Array, Array]:
     """The parameter at u, and the prior's log density in u. At u = 0 it is about half the unit."""
     family, a, b, power = prior

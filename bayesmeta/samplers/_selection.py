@@ -13,7 +13,7 @@ from bayesmeta._progress import Progress
 from bayesmeta._types import Array, Draws
 from bayesmeta.samplers._inclusion import advance
 from bayesmeta.samplers._linear import named
-from bayesmeta.samplers._normal import NormalProblem
+from bayesmeta.samplers._normal import NormalProblem, by_chain
 from bayesmeta.samplers._quadrature import Quadrature
 
 _WARM_UP = 40  # sweeps, in each of two stages
@@ -91,8 +91,7 @@ class SelectionSampler:
             for chain in range(len(self._states))
             for part in chunks(draws, width)
         ]
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return {name: x.reshape(-1, draws, *x.shape[1:]) for name, x in joined.items()}
+        return by_chain(parts, draws)
 
     def _continue(self, chain: int, draws: int, thin: int) -> Draws:
         regression, sweeps = self._problem.regression, draws * thin

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bayesmeta import datasets
 from bayesmeta._version import __version__
 from bayesmeta.analysis import Analysis, analyze
+from bayesmeta.answers.answer import Answer
 from bayesmeta.data import Studies, check, effect_sizes, read_studies
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.models.dependent import Dependent
@@ -21,7 +22,6 @@ from bayesmeta.models.two_level import TwoLevel
 from bayesmeta.results.compare import compare
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.from_arviz import dm, mcci
-from bayesmeta.results.questions.answer import Answer
 from bayesmeta.util.errors import ConvergenceWarning, InputError, InputWarning
 
 if TYPE_CHECKING:

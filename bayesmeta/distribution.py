@@ -26,6 +26,9 @@ _PROMINENCE = 0.1
 #: Past so many studies, which can resolve finer detail, it shrinks with their cube root.
 _BLUR, _MANY = 0.1, 100
 _MAX_BINS = 1000
+#: Of more components than this, those are merged whose log variances, and whose means in SDs,
+#: differ by less than that.
+_FEW_COMPONENTS, _ALIKE = 500, 0.04
 
 
 class Subject(StrEnum):
@@ -206,6 +209,28 @@ class NormalMixture(EffectDistribution):
         self._weights = weights[used] / weights[used].sum()
         self._means, self._sds = means[used].astype(float), sds[used].astype(float)
         self.measure = measure
+
+    @classmethod
+    def merged(cls, weights: Array, means: Array, sds: Array) -> "NormalMixture":
+        """The same distribution, to about six digits, with fewer components."""
+        weights, means, variances = cls.merge(weights, means, sds**2)
+        return cls(weights, means, np.sqrt(variances))
+
+    @staticmethod
+    def merge(weights: Array, means: Array, variances: Array) -> tuple[Array, Array, Array]:
+        """Replace components that are nearly alike by one with their mean and variance."""
+        weights, means, variances = (x[weights > 0] for x in (weights, means, variances))
+        if len(weights) < _FEW_COMPONENTS or not variances.all():
+            return weights, means, variances
+        # Cells are measured from the mixture's own centre and scale, so units do not matter.
+        centre, unit = np.average(means, weights=weights), np.average(variances, weights=weights)
+        width = np.round(np.log(variances / unit) / _ALIKE)
+        place = np.round((means - centre) / (_ALIKE * np.sqrt(unit * np.exp(width * _ALIKE))))
+        cell = pd.factorize(width + 1j * place)[0]
+        totals = np.bincount(cell, weights)
+        middles = centre + np.bincount(cell, weights * (means - centre)) / totals
+        squares = np.bincount(cell, weights * (variances + (means - middles[cell]) ** 2))
+        return totals, middles, squares / totals
 
     def _average(self, kernel: Callable[[Array], Array], weights: Array, x: Array) -> Array:
         step = max(1, 100_000 // len(weights))

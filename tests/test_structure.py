@@ -16,6 +16,7 @@ LAYERS = [
     ["data"],
     ["distribution", "covariance", "datasets"],
     ["draw"],
+    ["answers"],
     ["samplers"],
     ["frequentist"],
     ["results"],

@@ -11,10 +11,10 @@ import pandas as pd
 
 from bayesmeta.analysis import wording
 from bayesmeta.analysis.interpretation import headline_model, interpret
+from bayesmeta.answers.answer import Answer
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.fit import Fit
-from bayesmeta.results.questions.answer import Answer
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import Part, Printable, json_rows, rounded
 from bayesmeta.util.files import usable_folder

@@ -1,8 +1,9 @@
 """An analysis's conclusions in plain words."""
 
 from bayesmeta.analysis.interpretation import Doubt, Interpretation, LongTail
+from bayesmeta.answers.phrases import chance, joined, reported
 from bayesmeta.data.measures import find_measure
-from bayesmeta.results.sentences import chance, joined, opening, pooled_sentences, reported
+from bayesmeta.results.sentences import opening, pooled_sentences
 from bayesmeta.util.errors import listing
 
 _DOUBTS = {

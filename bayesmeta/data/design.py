@@ -45,19 +45,25 @@ class Design:
 
     def at(self, values: Mapping[str, Any]) -> Array:
         """The standardised row with some columns set and the others averaged over the studies."""
-        chosen = {name: value for name, value in values.items() if name in self.columns}
-        if self.data is None or not chosen:
+        if self.data is None or values.keys().isdisjoint(self.columns):
             return np.zeros(len(self.terms))
+        return np.asarray(self.rows(values).mean(axis=0))
+
+    def rows(self, values: Mapping[str, Any]) -> Array:
+        """Every study's standardised row with some columns set, those that `take` left out too."""
+        chosen = {name: value for name, value in values.items() if name in self.columns}
+        if self.data is None or (not chosen and len(self.data) == len(self.raw)):
+            return self.standardised
         data = self.data.copy()
         for name, value in chosen.items():
             data[name] = _constant(data[name], name, value)
         try:
-            row = _evaluate(self.spec, data).to_numpy(dtype=float)[:, 1:].mean(axis=0)
+            rows = _evaluate(self.spec, data).to_numpy(dtype=float)[:, 1:]
         except InputError as error:
             raise InputError(f"at={chosen!r} does not suit the moderators. {error}") from None
-        if not np.isfinite(row).all():
+        if not np.isfinite(rows).all():
             raise InputError(f"The formula {self.formula!r} has no finite value at {chosen!r}.")
-        return np.asarray((row - self.center) / self.scale)
+        return np.asarray((rows - self.center) / self.scale)
 
     def collinear(self) -> list[str]:
         """Terms that take part in an exact linear dependence, with each other or the intercept."""
@@ -99,18 +105,6 @@ def build_design(studies: Studies, moderators: Moderators) -> Design:
         )
     spread = raw.std(axis=0, ddof=1)
     return Design(text, terms, raw, raw.mean(axis=0), spread, data, matrix.model_spec)
-
-
-def check_at(at: Mapping[str, Any] | None, *designs: Design) -> Mapping[str, Any]:
-    """Refuse moderator values that none of the designs would use."""
-    if at is not None and not isinstance(at, Mapping):
-        raise InputError(f"at must be a dict such as {{'dose': 10}}; got {at!r}.")
-    known = list(dict.fromkeys(name for design in designs for name in design.columns))
-    for name in at or {}:
-        if name not in known:
-            hint = suggest(name, known) if known else "This model has no moderators."
-            raise InputError(f"at names {name!r}, which is not a moderator. {hint}")
-    return at or {}
 
 
 def _moderator(studies: Studies, name: str, coded: bool) -> pd.Series:

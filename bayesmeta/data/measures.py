@@ -23,6 +23,14 @@ class Measure:
     back: Callable[[Any], Any] = np.positive
     forward: Callable[[Any], Any] = np.positive
     null: float | None = 0.0
+    #: The values that a true effect can take on the analysis scale.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: A measure of the same data that has no such bounds.
+    unbounded: str | None = None
+
+    def shown(self, values: Any) -> Any:
+        """Estimates of true effects on the reported scale, cut to what is possible."""
+        return self.back(np.clip(values, *self.bounds))
 
     @property
     def is_ratio(self) -> bool:
@@ -38,6 +46,12 @@ def _plain(name: str, null: float | None = 0.0) -> Measure:
     return Measure(name, name, null=null)
 
 
+def _bounded(
+    name: str, bounds: tuple[float, float], unbounded: str | None, null: float | None = 0.0
+) -> Measure:
+    return Measure(name, name, null=null, bounds=bounds, unbounded=unbounded)
+
+
 def _ratio(name: str) -> Measure:
     return Measure(name, f"log {name}", np.exp, np.log)
 
@@ -51,20 +65,20 @@ MEASURES = {
     "ROM": _ratio("ratio of means"),
     "CVR": _ratio("ratio of coefficients of variation"),
     "RATIO": _ratio("ratio"),
-    "RD": _plain("risk difference"),
+    "RD": _bounded("risk difference", (-1, 1), "RR or OR"),
     "MD": _plain("mean difference"),
     "SMD": _plain("standardised mean difference"),
     "SMDH": _plain("standardised mean difference (unequal SDs)"),
     "SMCC": _plain("standardised mean change (change SD)"),
     "SMCR": _plain("standardised mean change (raw SD)"),
     "MN": _plain("mean", null=None),
-    "IR": _plain("incidence rate", null=None),
+    "IR": _bounded("incidence rate", (0, np.inf), "IRLN", null=None),
     "IRLN": Measure("incidence rate", "log incidence rate", np.exp, np.log, null=None),
-    "COR": _plain("correlation"),
+    "COR": _bounded("correlation", (-1, 1), "ZCOR"),
     "ZCOR": Measure("correlation", "Fisher's z", np.tanh, np.arctanh),
-    "PR": _plain("proportion", null=None),
+    "PR": _bounded("proportion", (0, 1), "PLO", null=None),
     "PLO": Measure("proportion", "log odds", special.expit, special.logit, null=None),
-    "H2": _plain("heritability"),
+    "H2": _bounded("heritability", (0, 1), None),
 }
 
 

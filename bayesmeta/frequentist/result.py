@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmeta.data.design import check_at
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import check_at
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, NormalMixture, ScaledT, Subject
 from bayesmeta.frequentist import phrases

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesmeta.data.design import check_at
+from bayesmeta.data.places import check_at
 from bayesmeta.draw import moderator as draw
 from bayesmeta.draw import style
 from bayesmeta.frequentist import MultilevelResult, PoolResult

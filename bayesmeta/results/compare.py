@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import STUDIES
+from bayesmeta.results import marginals
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate, error_of_sum
-from bayesmeta.results.questions.quantities import tau
-from bayesmeta.results.sentences import joined, ranking_sentences
+from bayesmeta.results.sentences import ranking_sentences
 from bayesmeta.util.display import as_html, as_text
 from bayesmeta.util.errors import InputError, listing, warn
 
@@ -87,7 +89,7 @@ def compare(
             **{"elpd_diff": gaps.sum(), "elpd_diff_se": error_of_sum(gaps)},
             "p_worse": probability_worse(gaps),
             **estimates(fit),
-            **{"n_modes": len(fit.predictive().modes), "converged": fit.converged},
+            **{"n_modes": len(fit.predictive(at=STUDIES).modes), "converged": fit.converged},
         }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")
     if (measure := find_measure(next(iter(named.values())).studies.measure)).is_transformed:
@@ -101,11 +103,10 @@ def compare(
 
 def estimates(fit: Fit) -> dict[str, float]:
     """The main numbers of a fit, with 95% intervals."""
-    mu = fit.variables["mu"]
     values = (
-        *(mu.mean(), *np.quantile(mu, [0.025, 0.975])),
-        np.median(tau(fit)),
-        *fit.predictive().interval(),
+        *marginals.overall_mean(fit).interval(),
+        marginals.tau(fit).median,
+        *fit.predictive(at=STUDIES).interval(),
     )
     names = ("mu", "mu_lower", "mu_upper", "tau", "pred_lower", "pred_upper")
     return dict(zip(names, map(float, values), strict=True))

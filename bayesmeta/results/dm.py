@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.marked import Marked
 from bayesmeta.data.studies import Studies
-from bayesmeta.results.marked import Marked
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.protocols import Effects
 from bayesmeta.util.display import Part, rounded

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.answer import Answer, answer
 from bayesmeta.covariance import chunks
-from bayesmeta.data.design import check_at
+from bayesmeta.data import places
+from bayesmeta.data.places import At, check_at
 from bayesmeta.data.studies import Studies
-from bayesmeta.distribution import EffectDistribution, NormalMixture, Subject
-from bayesmeta.results import convergence, idata, loo, storage
+from bayesmeta.distribution import EffectDistribution
+from bayesmeta.results import convergence, idata, loo, marginals, prediction, storage
 from bayesmeta.results.dm import PredictiveError, predictive_error
 from bayesmeta.results.monte_carlo import half_width, interval_table
 from bayesmeta.results.protocols import Effects, FittedModel
@@ -26,9 +28,9 @@ from bayesmeta.results.questions import (
     small_studies,
     wording,
 )
-from bayesmeta.results.questions.answer import Answer, answer
 from bayesmeta.results.sentences import estimate_sentences
 from bayesmeta.results.settings import Settings
+from bayesmeta.samplers.normal.nodes import Nodes, nodes
 from bayesmeta.samplers.protocol import KINDS, SamplerKind
 from bayesmeta.util import arviz_compat, validate
 from bayesmeta.util.display import Part, Printable
@@ -36,6 +38,9 @@ from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
 from bayesmeta.util.interface import public
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
+
+#: What a pickled fit leaves out, and builds again when it is needed.
+_REBUILT = ("effects", "idata", "nodes")
 
 
 @public(
@@ -84,7 +89,7 @@ class Fit(Printable):
         self.versions: dict[str, str] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in vars(self).items() if name not in ("effects", "idata")}
+        return {name: x for name, x in vars(self).items() if name not in _REBUILT}
 
     @property
     def model(self) -> FittedModel:
@@ -125,8 +130,8 @@ class Fit(Printable):
         """
         lower, upper = validate.tails(level)
         rows = {
-            name: (x.mean(), x.std(ddof=1), *np.quantile(x, [lower, 0.5, upper]), half_width(x))
-            for name, x in self.scalars.items()
+            name: (x.mean, x.sd, *x.quantile([lower, 0.5, upper]), half_width(self.scalars[name]))
+            for name, x in ((name, marginals.scalar(self, name)) for name in self.scalars)
         }
         columns = ["mean", "sd", "lower", "median", "upper", "mcci"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).join(self.diagnostics)
@@ -137,21 +142,23 @@ class Fit(Printable):
         table.loc["dm"] = self.dm().value, self.dm().mcci, np.nan, np.nan
         return table
 
-    def predictive(
-        self, *, at: Mapping[str, Any] | None = None, variance: float = 0.0
-    ) -> EffectDistribution:
+    def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
         """The distribution of the true effect in a new study, from a new cluster.
 
         Parameters
         ----------
         at
-            Moderator values in the columns' own units. The others are held at their average.
+            Moderator values in the columns' own units. The others are held at their average,
+            where there may be no study. ``"studies"`` gives the overall distribution instead: the
+            average of those at each study's own moderators.
         variance
             A sampling variance to add, which gives the distribution of an observed effect. The
             paper's mixture multiplies it by ``phi``, as it does the data's.
         """
-        point = check_at(at, *self._model.designs())
         variance = validate.positive("variance", variance, or_zero=True)
+        if places.means_studies(at) and any(design.terms for design in self._model.designs()):
+            return prediction.over_studies(self, {}, variance) if variance else self._overall
+        point = {} if isinstance(at, str) else check_at(at, *self._model.designs())
         if point or variance:
             return self.predictives([point], variance)[0]
         return self._plain_predictive
@@ -330,18 +337,31 @@ class Fit(Printable):
     def predictives(
         self, points: Sequence[Mapping[str, Any]], variance: float
     ) -> list[EffectDistribution]:
-        batches = self.batches("Computing the predictive distribution")
-        parts = [self.effects.new_effects(d, points, variance) for d in batches]
-        results: list[EffectDistribution] = []
-        for pieces in zip(*parts, strict=True):
-            weights, means, variances = (
-                np.concatenate([x.ravel() for x in arrays]) for arrays in zip(*pieces, strict=True)
-            )
-            result = NormalMixture(weights, means, np.sqrt(variances), measure=self.studies.measure)
-            result.subject = Subject.OBSERVED if variance else Subject.TRUE
-            result.n_studies, result.tail_index = len(self.studies), self._model.tail_index
-            results.append(result)
-        return results
+        where = places.at_values(self._model.designs(), points)
+        return prediction.at_places(self, where, variance)
+
+    @cached_property
+    def _overall(self) -> EffectDistribution:
+        return prediction.over_studies(self, {}, 0.0)
+
+    @cached_property
+    def nodes(self) -> Nodes | None:
+        """The posterior without Monte Carlo error, if the exact sampler ran."""
+        problem = self._model.problem() if self.sampler_kind.independent else None
+        return None if problem is None else nodes(problem)
+
+    def weighted(self, work: str, width: int | None = None) -> Iterator[tuple[Draws, Array]]:
+        """Batches of the nodes, or else of the draws, with weights that sum to 1 over them all.
+
+        A node's coefficients are their conditional means, so these serve only what integrates the
+        coefficients out, or is linear in them.
+        """
+        if self.nodes is None:
+            share = 1 / (self.shape[0] * self.shape[1])
+            yield from ((d, np.full(len(d["intercept"]), share)) for d in self.batches(work, width))
+            return
+        for part in chunks(len(self.nodes.weights), width or self.effects.width):
+            yield {n: x[part] for n, x in self.nodes.values.items()}, self.nodes.weights[part]
 
     @property
     def sampler_kind(self) -> SamplerKind:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesmeta.results.marked import Marked
+from bayesmeta.answers.marked import Marked
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import arviz_compat, validate
 from bayesmeta.util.display import Part

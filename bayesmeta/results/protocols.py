@@ -1,15 +1,17 @@
 """What results need from models, stated here so that imports run one way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from bayesmeta.data.design import Design
+from bayesmeta.data.places import Places
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import About
 from bayesmeta.results.settings import Settings
+from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
@@ -76,6 +78,9 @@ class FittedModel(Protocol):
 
     def free_variables(self, draws: Draws, theta: Array | None, rng: np.random.Generator) -> Draws:
         """Draws of what its declarations sample. Without ``theta``, only the marginal one's."""
+
+    def problem(self) -> NormalProblem | None:
+        """The model as the exact sampler sees it, if that covers it."""
 
     def per_study(self, sampler: str) -> "Effects": ...
 
@@ -150,14 +155,14 @@ class Effects(ABC):
         """The same for one group, shape (n,), from the draws of a fit without those rows."""
 
     @abstractmethod
-    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        """The mean of the true effects at some moderator values, shape (n,)."""
+    def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
+        """The mean of the true effects at each place, shape (n, places)."""
 
     @abstractmethod
     def new_effects(
-        self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
+        self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
-        """For each point: weights, means and variances of normals that average to a new effect."""
+        """For each place: weights, means and variances of normals that average to a new effect."""
 
 
 def log_normal(gap: Array, variance: Array) -> Array:

@@ -2,32 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from bayesmeta.answers.phrases import reported
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import quantities
 from bayesmeta.results.questions.numbers import Pooled
-from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import listing
 
 if TYPE_CHECKING:
     from bayesmeta.results.compare import Ranking
     from bayesmeta.results.fit import Fit
-
-
-def reported(measure: str | None, value: float) -> str:
-    """An effect from the analysis scale, as people read it."""
-    return rounded(float(find_measure(measure).back(value)))
-
-
-def chance(share: float) -> str:
-    """A probability from draws, which cannot show that anything is certain or impossible."""
-    if not 0.001 <= share <= 0.999:
-        return "over 99.9%" if share > 0.5 else "under 0.1%"
-    return f"{share:.0%}" if 0.05 < share < 0.95 else f"{share:.1%}"
-
-
-def joined(*sentences: str) -> str:
-    """A paragraph of the sentences that are not empty."""
-    return " ".join(filter(None, sentences))
 
 
 def opening(moderated: bool) -> str:

@@ -2,6 +2,7 @@
 
 import html
 import json
+import math
 import textwrap
 from abc import ABC, abstractmethod
 from typing import Any, TypeAlias
@@ -24,8 +25,19 @@ class Printable(ABC):
         return as_html(self._parts())
 
 
-def rounded(value: float, digits: int = 3) -> str:
-    """A number to so many significant digits, without an exponent at everyday sizes."""
+def rounded(value: float, digits: int = 3, error: float = 0.0) -> str:
+    """A number to so many significant digits, without an exponent at everyday sizes.
+
+    With a Monte Carlo half-width as ``error``, it stops at the last decimal place that is no
+    smaller than that.
+    """
+    if 0 < error < math.inf and 0 < abs(value) < math.inf:
+        place, first = math.ceil(math.log10(error)), math.floor(math.log10(abs(value)))
+        if first - place + 1 < digits:
+            place = min(place, max(first, math.floor(math.log10(error))))
+            if place >= -8 and abs(value) < 1e9:
+                return f"{round(value, -place):z,.{max(-place, 0)}f}"
+            digits = max(first - place + 1, 1)
     if 10**digits - 0.5 <= abs(value) < 1e9:
         return f"{value:,.0f}"
     return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from support import table
 
 import bayesmeta as bm
-from bayesmeta.data.design import build_design, check_at, formula_columns
+from bayesmeta.data.design import build_design, formula_columns
+from bayesmeta.data.places import check_at
 
 BCG = bm.datasets.load("bcg")
 ABLAT = BCG.frame["ablat"].to_numpy(dtype=float)

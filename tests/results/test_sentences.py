@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from bayesmeta.answers.phrases import chance
 from bayesmeta.results.compare import Ranking
 from bayesmeta.results.questions.numbers import Interval, Pooled
-from bayesmeta.results.sentences import chance, pooled_sentences, ranking_sentences
+from bayesmeta.results.sentences import pooled_sentences, ranking_sentences
 
 
 @pytest.mark.parametrize(

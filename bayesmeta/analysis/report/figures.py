@@ -14,9 +14,9 @@ from matplotlib.text import Text
 
 from bayesmeta import plot
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.answers.answer import Answer
 from bayesmeta.draw import style
 from bayesmeta.plot import inputs, predictive_plots
-from bayesmeta.results.questions.answer import Answer
 
 _SAVED = ("forest", "predictive")
 _MOST_BUBBLES = 4

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayesmeta.analysis.result import Analysis
-from bayesmeta.results.questions.answer import Answer
+from bayesmeta.answers.answer import Answer
 from bayesmeta.util.errors import InputError, listing
 
 REPORT = "report.html"

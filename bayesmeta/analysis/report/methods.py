@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from bayesmeta._version import __version__
 from bayesmeta.analysis.cross_checks import CROSS_CHECKS
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
 from bayesmeta.models.prior_set import default_priors
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
-from bayesmeta.results.sentences import joined
 from bayesmeta.util.errors import listing
 
 _LOSS = Citation(

@@ -12,10 +12,10 @@ import pandas as pd
 from bayesmeta.analysis.report import figures
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.answers.answer import Answer
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate
-from bayesmeta.results.questions.answer import Answer
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import rounded
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.answers.answer import Answer
 from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.draw import densities
 from bayesmeta.plot import inputs
-from bayesmeta.results.questions.answer import Answer
 from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.questions.quantities import shrunken
 from bayesmeta.util.files import as_spreadsheet_text

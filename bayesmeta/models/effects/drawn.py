@@ -1,11 +1,11 @@
 """The per-study quantities of a fit whose sampler drew ``theta`` itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bayesmeta.data.places import Places
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.likelihoods import Likelihood
 from bayesmeta.results.protocols import Effects
@@ -59,10 +59,10 @@ class DrawnEffects(Effects):
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
         return self.plain.draw_replicate(d, rng)
 
-    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        return self.plain.mean_effect(d, at, rng)
+    def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
+        return self.plain.mean_effects(d, where, rng)
 
     def new_effects(
-        self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
+        self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
-        return self.plain.new_effects(d, points, variance)
+        return self.plain.new_effects(d, where, variance)

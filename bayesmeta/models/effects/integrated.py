@@ -1,6 +1,6 @@
 """The per-study quantities of any population and likelihood, by integration over ``theta``."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from scipy import special
 
 from bayesmeta.covariance import chunks
 from bayesmeta.data.design import Design
+from bayesmeta.data.places import Places
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.likelihoods import Integral, Likelihood
 from bayesmeta.results.protocols import Effects, kernel_spread
@@ -145,16 +146,15 @@ class IntegratedEffects(Effects):
             columns.append(whole[:, touched].sum(axis=1) - others)
         return np.column_stack(columns)
 
-    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        return np.asarray(d["intercept"] + d["slope"] @ self.design.at(at))
+    def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
+        return np.asarray(d["intercept"][:, None] + d["slope"] @ where.x.T)
 
     def new_effects(
-        self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
+        self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
         weights, offsets, variances = (x[..., 0] for x in self._mixture(d))
-        rows = np.array([self.design.at(at) for at in points])
-        means, spread = kernel_spread(d["intercept"][:, None] + d["slope"] @ rows.T)
+        means, spread = kernel_spread(d["intercept"][:, None] + d["slope"] @ where.x.T)
         return [
             (weights, means[:, i] + offsets, spread[:, i] + variances + variance)
-            for i in range(len(points))
+            for i in range(len(where.x))
         ]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from bayesmeta.data.design import Design
+from bayesmeta.data.places import Places
 from bayesmeta.results.convergence import MAX_END_MASS
 from bayesmeta.results.protocols import Effects, kernel_spread, log_normal
 from bayesmeta.samplers.linear import Regression
@@ -148,13 +149,15 @@ class MixtureEffects(Effects):
         weights[(cells < self.ends[0]) | (cells > self.ends[1])] = 0
         return weights, self._cell_means(d, i, cells, rng)
 
-    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        shift, row = d["slope"] @ self.design.at(at), self.weight_design.at(at)
-        if not row.any():
-            return np.asarray(d["mu"] + shift)
-        centres = probit.centres(d, row[None])[..., None]
-        means = [np.vdot(*self._nearby(d, i, centre, rng)) for i, centre in enumerate(centres)]
-        return np.asarray(d["intercept"] + shift + means)
+    def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
+        shift = d["slope"] @ where.x.T
+        if not where.w.any():
+            return np.asarray(d["mu"][:, None] + shift)
+        centres = probit.centres(d, where.w)[..., None]
+        means = [
+            np.multiply(*self._nearby(d, i, c, rng)).sum(axis=1) for i, c in enumerate(centres)
+        ]
+        return np.asarray(d["intercept"][:, None] + shift + means)
 
     def held_out(self, d: Draws, rows: Array, rng: np.random.Generator) -> Array:
         if len(rows) > 1:
@@ -162,13 +165,13 @@ class MixtureEffects(Effects):
         return self._log_mixture(d, self._slots(d), rows)[:, 0]
 
     def new_effects(
-        self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
+        self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
         occupied, results = self._slots(d), []
         locate = self._locator(d, occupied)
-        for at in points:
-            weights = self._weights(d, occupied, self.weight_design.at(at)[None])[:, 0]
-            means, spread = locate(np.r_[1.0, self.design.at(at)])
+        for x, w in zip(*where, strict=True):
+            weights = self._weights(d, occupied, w[None])[:, 0]
+            means, spread = locate(np.r_[1.0, x])
             results.append((weights, means, spread + self._within(d) + self._phi(d) * variance))
         return results
 

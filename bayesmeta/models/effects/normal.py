@@ -1,6 +1,6 @@
 """What a draw of a normal model's parameters implies for each study, and for a new one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmeta.covariance import Gram, Structure
 from bayesmeta.data.design import Design
+from bayesmeta.data.places import Places
 from bayesmeta.results.protocols import Effects, kernel_spread, log_normal
 from bayesmeta.samplers.linear import Coefficients, Regression
 from bayesmeta.util.types import Array, Draws
@@ -24,7 +25,7 @@ class NormalEffects(Effects):
         variances: Callable[[Draws], tuple[Any, Any]],
         regression: Regression | None,
     ) -> None:
-        self._y, self._design, self._x = y, design, design.standardised
+        self._y, self._x = y, design.standardised
         self._structure, self._regression, self._variances = structure, regression, variances
         self.width = max(structure.width, (self._x.shape[1] + 2) ** 2)
 
@@ -126,13 +127,13 @@ class NormalEffects(Effects):
     def held_out(self, d: Draws, rows: Array, rng: np.random.Generator) -> Array:
         return self.group_log_likelihood(d, [rows], rng)[:, 0]
 
-    def mean_effect(self, d: Draws, at: Mapping[str, Any], rng: np.random.Generator) -> Array:
-        return np.asarray(d["intercept"] + d["slope"] @ self._design.at(at))
+    def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
+        return np.asarray(d["intercept"][:, None] + d["slope"] @ where.x.T)
 
     def new_effects(
-        self, d: Draws, points: Sequence[Mapping[str, Any]], variance: float
+        self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
-        rows = np.array([np.r_[1.0, self._design.at(at)] for at in points])
+        rows = np.column_stack([np.ones(len(where.x)), where.x])
         a, b = self._ab(d)
         if self._regression is None:
             means, spread = kernel_spread(np.column_stack([d["intercept"], d["slope"]]) @ rows.T)

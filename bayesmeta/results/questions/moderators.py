@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmeta.data.design import check_at
+from bayesmeta.data.places import check_at
 from bayesmeta.results.questions.numbers import QUANTILES, Profile
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.validate import tails

@@ -44,8 +44,11 @@ class Pooled:
     mean: Interval
     #: Where a new study's true effect lies, unless the model has one effect for all.
     new_study: tuple[float, float] | None
-    #: Whether these hold at the average of some moderators.
+    #: Whether these are averages over the studies' moderators.
     moderated: bool = False
+    #: The Monte Carlo half-widths of the mean, and of each limit of the new study's interval.
+    mcci: float = 0.0
+    new_study_mcci: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

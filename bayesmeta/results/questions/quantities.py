@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import STUDIES, at_values
+from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, Pooled
 from bayesmeta.util import validate
@@ -64,17 +66,16 @@ def inclusion(fit: "Fit") -> pd.Series:
 
 
 def pooled(fit: "Fit") -> Pooled:
-    new_study = fit.predictive().interval() if effects_vary(fit) else None
-    mean = interval(fit.variables["mu"], 0.95)
-    return Pooled(fit.studies.measure, mean, new_study, is_moderated(fit))
+    new_study = fit.predictive(at=STUDIES).interval() if effects_vary(fit) else None
+    mean = marginals.overall_mean(fit)
+    return Pooled(fit.studies.measure, mean.interval(), new_study, is_moderated(fit), mean.mcci)
 
 
 def mean_effect(fit: "Fit", at: Mapping[str, Any]) -> Array:
     """Draws of the mean true effect at some moderator values."""
     if not at:
         return fit.variables["mu"].ravel()
-    rng = fit.rng(4)
-    return fit.collect("Computing the mean", lambda d: fit.effects.mean_effect(d, at, rng))
+    return marginals.combination_draws(fit, at_values(fit.model.designs(), [at]), np.ones(1))
 
 
 def shrunken(fit: "Fit", level: float) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmeta.data.design import check_at
+from bayesmeta.data.places import check_at
 from bayesmeta.distribution import grid_peaks
 from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.numbers import Clustering, Multimodality

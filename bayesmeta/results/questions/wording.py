@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.phrases import chance, joined, reported
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import numbers
-from bayesmeta.results.sentences import chance, joined, reported
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import listing
 

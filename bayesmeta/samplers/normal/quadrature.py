@@ -102,6 +102,17 @@ class Quadrature:
             if max(first.max(), last.max()) > self.log_integral + np.log(1e-5):
                 raise QuadratureError("the posterior reaches beyond 30 orders of magnitude")
 
+    def nodes(self) -> tuple[Array, Array]:
+        """The coordinates that carry weight, shape (n, dimensions), and their weights."""
+        offsets = np.array(list(itertools.product(_NODES, repeat=self._d)))
+        rule = np.prod(list(itertools.product(_BOOLE, repeat=self._d)), axis=1)
+        mass = np.exp(self._values - self.log_integral).reshape(len(self._lower), -1)
+        weights = mass * rule * self._width.prod(axis=1)[:, None]
+        used = weights > 1e-13
+        points = (self._lower[:, None] + self._width[:, None] * offsets)[used]
+        distinct, index = np.unique(points, axis=0, return_inverse=True)  # panels share their edges
+        return np.sinh(distinct), np.bincount(index.ravel(), weights[used])
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """``n`` independent draws of u, by rejection under a ceiling between adjacent nodes."""
         ceiling = self._values

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import pandas as pd
 
-from bayesmeta.results.marked import Marked
+from bayesmeta.answers.marked import Marked
 from bayesmeta.util.display import Part
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What Bayesian and frequentist answers share: their form, and how they word a number."""

@@ -1,0 +1,143 @@
+"""The posterior of one number: from the quadrature if the fit is exact, and else from its draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesmeta.data import places
+from bayesmeta.data.places import Places
+from bayesmeta.distribution import NormalMixture
+from bayesmeta.results.about import Standing
+from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.results.questions.numbers import Interval
+from bayesmeta.util.types import Array, Draws
+from bayesmeta.util.validate import tails
+
+if TYPE_CHECKING:
+    from bayesmeta.results.fit import Fit
+
+
+class Marginal(ABC):
+    mean: float
+    sd: float
+    #: The Monte Carlo half-width of the mean; 0 if it is exact.
+    mcci: float = 0.0
+
+    @abstractmethod
+    def quantile(self, shares: Sequence[float]) -> Array: ...
+
+    @abstractmethod
+    def probability(self, lower: float, upper: float) -> tuple[float, float]:
+        """The probability of a value between these, and its Monte Carlo half-width."""
+
+    @property
+    def median(self) -> float:
+        return float(self.quantile([0.5])[0])
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The mean and the central interval."""
+        return Interval(self.mean, *map(float, self.quantile(tails(level))))
+
+
+class Drawn(Marginal):
+    def __init__(self, draws: Array) -> None:
+        self.draws = draws.ravel()
+        self.mean, self.sd = float(draws.mean()), float(draws.std(ddof=1))
+        self.mcci = half_width(draws)
+
+    def quantile(self, shares: Sequence[float]) -> Array:
+        return np.asarray(np.quantile(self.draws, shares))
+
+    def probability(self, lower: float, upper: float) -> tuple[float, float]:
+        inside = ((self.draws > lower) & (self.draws < upper)).astype(float)
+        return float(inside.mean()), half_width(inside)
+
+
+class Integrated(Marginal):
+    """A number that is normal at each node of the quadrature."""
+
+    def __init__(self, density: NormalMixture) -> None:
+        self.density, self.mean, self.sd = density, density.mean, density.sd
+
+    def quantile(self, shares: Sequence[float]) -> Array:
+        return np.asarray(self.density.quantile(shares))
+
+    def probability(self, lower: float, upper: float) -> tuple[float, float]:
+        return float(self.density.cdf(upper) - self.density.cdf(lower)), 0.0
+
+
+def linear(fit: "Fit", row: Array) -> Marginal:
+    """``row @ (intercept, standardised slopes)``."""
+    if (nodes := fit.nodes) is None:
+        return Drawn(row[0] * fit.draws["intercept"] + fit.draws["slope"] @ row[1:])
+    variances = nodes.coefficients.variance(row[None, None])[:, 0]
+    means = nodes.coefficients.mean() @ row
+    return Integrated(NormalMixture.merged(nodes.weights, means, np.sqrt(variances)))
+
+
+def mean_at(fit: "Fit", at: Mapping[str, Any]) -> Marginal:
+    """The mean true effect at some moderator values, with the others at their average."""
+    if not at and fit.nodes is None:
+        return Drawn(fit.variables["mu"])
+    return combination(fit, places.at_values(fit.model.designs(), [at]), np.ones(1))
+
+
+def overall_mean(fit: "Fit") -> Marginal:
+    """The mean true effect, averaged over the studies' own moderators.
+
+    It is ``mu`` unless moderators act on a mixture's weights.
+    """
+    if "overall mean" not in fit.cache:
+        designs = fit.model.designs()
+        fit.cache["overall mean"] = (
+            combination(fit, *places.of_studies(designs, {}))
+            if has_moderated_weights(fit)
+            else mean_at(fit, {})
+        )
+    found: Marginal = fit.cache["overall mean"]
+    return found
+
+
+def combination(fit: "Fit", where: Places, weights: Array) -> Marginal:
+    """A weighted sum of the mean true effects at some places, such as a contrast of two."""
+    if fit.nodes is not None:
+        return linear(fit, np.r_[weights.sum(), weights @ where.x])
+    return Drawn(combination_draws(fit, where, weights))
+
+
+def combination_draws(fit: "Fit", where: Places, weights: Array) -> Array:
+    """Joint draws of such sums, shape (draws, sums), for weights of shape (places, sums)."""
+    rng, width = fit.rng(4), max(fit.effects.width, len(where.x))
+    return fit.collect(
+        "Computing the mean", lambda d: fit.effects.mean_effects(d, where, rng) @ weights, width
+    )
+
+
+def has_moderated_weights(fit: "Fit") -> bool:
+    return any(design.terms for design in fit.model.designs()[1:])
+
+
+def scalar(fit: "Fit", name: str) -> Marginal:
+    """A row of the fit's summary."""
+    return mean_at(fit, {}) if name == "mu" else Drawn(fit.scalars[name])
+
+
+def derived(fit: "Fit", function: Callable[[Draws], Array]) -> Marginal:
+    """An elementwise function of the reported scales, such as I² from ``tau``."""
+    return Drawn(function(fit.variables))
+
+
+def tau(fit: "Fit") -> Marginal:
+    """The SD of the true effects around the mean at their own moderators."""
+    if fit.model.about.standing is Standing.CONSTANT:
+        return Drawn(np.zeros(fit.shape))
+    if not has_moderated_weights(fit):
+        return scalar(fit, "tau")
+    if "residual tau" not in fit.cache:
+        fit.cache["residual tau"] = Drawn(
+            fit.collect("", lambda d: np.sqrt(fit.effects.fresh_moments(d)[1].mean(axis=1)))
+        )
+    found: Marginal = fit.cache["residual tau"]
+    return found

@@ -1,13 +1,19 @@
 """The frequentist methods that an analysis sets beside its fits."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.formula import Moderators
+from bayesmeta.data.measures import find_measure
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import Citation
-from bayesmeta.util.errors import InputError
+from bayesmeta.util.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -19,11 +25,21 @@ class CrossCheck:
     #: The options of the analysis that it takes. One that takes the cluster also needs it.
     options: tuple[str, ...] = ()
     citation: Citation | None = None
+    #: The variant of the method whose intervals cover best; see docs/calibration.md.
+    variant: Mapping[str, Any] = field(default_factory=dict)
+    #: What a reader of its row has to know.
+    legend: str = ""
 
 
 #: By their keys in `Analysis.cross_checks`.
 CROSS_CHECKS = {
-    "REML": CrossCheck("pool", "a random-effects model fitted by REML", ("moderators",)),
+    "REML": CrossCheck(
+        "pool",
+        "a random-effects model fitted by REML, with the Knapp-Hartung adjustment",
+        ("moderators",),
+        variant={"test": "knha"},
+        legend="REML has the Knapp-Hartung adjustment.",
+    ),
     "REML, three-level": CrossCheck(
         "multilevel", "a three-level model fitted by REML", ("moderators", "cluster")
     ),
@@ -35,13 +51,16 @@ CROSS_CHECKS = {
             "Miladinovic, Kumar and Djulbegovic. Kernel Density Estimation for Random-effects "
             "Meta-analysis.",
         ),
+        legend="The KDE's range includes sampling error.",
     ),
     "g-model": CrossCheck(
         "gmodel",
-        "g-modeling",
+        "g-modeling, without its bias correction",
         citation=Citation(
             "Vilsmeier", "Vilsmeier. Empirical Bayes Meta-Analysis Through G-Modeling."
         ),
+        variant={"bias_correct": False},
+        legend="The g-model has no bias correction, which suits its range but overstates its tau.",
     ),
 }
 
@@ -61,8 +80,10 @@ def cross_check(
             notes.append(f"No {name} cross-check: {error}")
         else:
             notes += [f"{name}: {doubt}" for doubt in doubts]
-    if (moderators or cluster) and any(not CROSS_CHECKS[name].options for name in results):
-        notes.append("The KDE and the g-model use neither moderators nor clusters.")
+    for option in (option for option, value in given.items() if value):
+        if blind := [name for name in results if option not in CROSS_CHECKS[name].options]:
+            what = "clusters" if option == "cluster" else option
+            notes.append(f"These cross-checks ignore the {what}: {listing(blind)}.")
     return results, notes
 
 
@@ -75,5 +96,27 @@ def _with_doubts(
     method = getattr(frequentist, check.function)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = method(studies, **{option: given[option] for option in check.options})
-    return result, [str(warning.message) for warning in caught]
+        result = method(studies, **{x: given[x] for x in check.options}, **check.variant)
+    short = [note for note in getattr(result, "notes", ()) if "Knapp-Hartung" in note]
+    return result, [*(str(warning.message) for warning in caught), *short]
+
+
+def legend(results: Mapping[str, Any]) -> str:
+    return joined(*(CROSS_CHECKS[name].legend for name in results))
+
+
+def table(results: Mapping[str, Any], measure: str | None) -> pd.DataFrame:
+    """The main numbers of each, on the analysis scale and cut to the effects that are possible."""
+    rows = {name: _numbers(result) for name, result in results.items()}
+    effects = ["mu", "mu_lower", "mu_upper", "pred_lower", "pred_upper"]
+    frame = pd.DataFrame.from_dict(rows, "index", float, [*effects[:3], "tau", *effects[3:]])
+    frame[effects] = frame[effects].clip(*find_measure(measure).bounds)
+    return frame.rename_axis("method")
+
+
+def _numbers(result: Any) -> list[float]:
+    if not hasattr(result, "mu"):  # the kernel density, which has no model of true effects
+        density = result.predictive()
+        return [density.mean, np.nan, np.nan, np.nan, *density.interval()]
+    new = result.prediction_interval or (np.nan, np.nan)
+    return [result.mu, *result.ci, np.sqrt(result.tau2), *new]

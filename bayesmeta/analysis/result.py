@@ -6,17 +6,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesmeta.analysis import wording
-from bayesmeta.analysis.interpretation import headline_model, interpret
+from bayesmeta.analysis import cross_checks, grounds, printing, wording
+from bayesmeta.analysis.evidence import Evidence
+from bayesmeta.analysis.headline import Choice, choose
+from bayesmeta.analysis.interpretation import Interpretation, Size, interpret, left_out, size_of
 from bayesmeta.answers.answer import Answer
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
+from bayesmeta.results.compare import ranking
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.storage import versions
-from bayesmeta.util.display import Part, Printable, json_rows, rounded
+from bayesmeta.util.display import Part, Printable, json_rows
 from bayesmeta.util.files import usable_folder
 from bayesmeta.util.interface import public
 
@@ -29,6 +33,7 @@ from bayesmeta.util.interface import public
     "notes",
     "seed",
     "call",
+    "cluster",
     "headline",
     "reading",
     "sensitivity",
@@ -53,6 +58,9 @@ class Analysis(Printable):
         The audit's suspicions, and why anything was not fitted.
     seed, call
         What reproduces the analysis.
+    cluster : str or None
+        The column that groups the effects. The comparison and `sensitivity` then leave out whole
+        clusters.
     """
 
     studies: Studies
@@ -62,16 +70,17 @@ class Analysis(Printable):
     notes: tuple[str, ...]
     seed: int
     call: str
+    cluster: str | None = None
 
     @cached_property
     def headline(self) -> str:
         """The name of the model whose numbers the reading gives."""
-        return headline_model(self.fits, self.comparison)
+        return self.choice.headline
 
     @cached_property
     def reading(self) -> str:
-        """The findings in plain words."""
-        return "\n".join(filter(None, [*self.paragraphs, self.comparison.attrs["reading"]]))
+        """The findings in plain words, then what qualifies them, and last the choice of model."""
+        return "\n".join([*self.paragraphs, *self.model_paragraphs])
 
     @cached_property
     def sensitivity(self) -> Answer:
@@ -88,6 +97,8 @@ class Analysis(Printable):
         """Plain values for JSON, on the analysis scale. Missing numbers are None."""
         return {
             "k": len(self.studies),
+            "cluster": self.cluster,
+            "clusters": self.size.clusters,
             "measure": self.studies.measure,
             "headline": self.headline,
             "reading": self.reading,
@@ -110,9 +121,45 @@ class Analysis(Printable):
     # The rest is internal: what the report builds on.
 
     @cached_property
+    def size(self) -> Size:
+        return size_of(self.studies, self.cluster)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        return Evidence(self.fits, left_out(self.size, self.cluster))
+
+    @cached_property
+    def choice(self) -> Choice:
+        return choose(self.evidence)
+
+    @cached_property
+    def found(self) -> Interpretation:
+        return interpret(self.evidence, self.choice, self.size)
+
+    @cached_property
     def paragraphs(self) -> list[str]:
-        """What is said of the estimates and the shape, without the comparison's own paragraph."""
-        return wording.paragraphs(interpret(self.fits, self.comparison, self.headline))
+        """The findings and what qualifies them. No model is named."""
+        found = self.found
+        said = [
+            wording.finding(found),
+            wording.far_row(found),
+            joined(wording.shape(found), wording.cautions(found)),
+        ]
+        return list(filter(None, said))
+
+    @cached_property
+    def grounds(self) -> str:
+        order = ranking(self.comparison) if len(self.fits) > 1 else None
+        return grounds.choice_of_model(self.evidence, self.choice, self.found, order)
+
+    @cached_property
+    def model_paragraphs(self) -> list[str]:
+        """Why this model is reported, and how the others' results may mislead."""
+        return list(filter(None, [self.grounds, grounds.spikes(self.found)]))
+
+    @property
+    def heading(self) -> str:
+        return "; ".join([wording.counted(self.size), *self.studies.heading().split("; ")[1:]])
 
     @property
     def has_sensitivity(self) -> bool:
@@ -121,46 +168,24 @@ class Analysis(Printable):
 
     @cached_property
     def cross_check_table(self) -> pd.DataFrame:
-        columns = ["mu", "mu_lower", "mu_upper", "tau", "pred_lower", "pred_upper"]
-        rows = {name: _cross_check(result) for name, result in self.cross_checks.items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("method")
-
-    def readable(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table's estimates as text, on the scale that people read."""
-        back = find_measure(self.studies.measure).back
-
-        def cells(*columns: str) -> list[list[str]]:
-            values = back(table[list(columns)].to_numpy(float))
-            return [[rounded(x) if np.isfinite(x) else "" for x in row] for row in values]
-
-        pooled = [f"{m} ({a}, {b})" if a else m for m, a, b in cells("mu", "mu_lower", "mu_upper")]
-        new = [f"({a}, {b})" if a else "" for a, b in cells("pred_lower", "pred_upper")]
-        shown = {"pooled (95%)": pooled, "new study (95%)": new, "tau": table["tau"]}
-        return pd.DataFrame(shown, table.index.rename(None))
+        return cross_checks.table(self.cross_checks, self.studies.measure)
 
     def _parts(self) -> list[Part]:
-        scores = pd.DataFrame(self.comparison)[["dm", "elpd", "elpd_se"]].rename_axis(None)
-        table = scores.rename(columns={"dm": "D(m)"}).join(self.readable(self.comparison))
         measure = find_measure(self.studies.measure)
         scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
+        unit = "one" if self.evidence.cluster is None else "cluster"
         return [
-            f"{self.studies.heading()}; seed {self.seed}",
-            f"Bayesian models: smaller D(m) and larger leave-one-out elpd are better."
-            f"{scale if measure.is_transformed else ''}",
-            table.assign(modes=self.comparison["n_modes"]),
-            "Frequentist cross-checks:" if self.cross_checks else "",
-            self.readable(self.cross_check_table),
-            self.reading,
+            f"{self.heading}; seed {self.seed}",
+            *self.paragraphs,
+            *self.model_paragraphs,
             "\n".join(f"Note: {note}" for note in self.notes),
+            f"Bayesian models: smaller D(m) and larger leave-{unit}-out elpd are better."
+            f"{scale if measure.is_transformed else ''}",
+            printing.models(self.fits, self.comparison),
+            joined("Frequentist cross-checks:", cross_checks.legend(self.cross_checks))
+            * bool(self.cross_checks),
+            printing.cross_checks(self.cross_check_table, self.studies.measure),
         ]
-
-
-def _cross_check(result: Any) -> list[float]:
-    if not hasattr(result, "mu"):  # the kernel density, which has no model of true effects
-        density = result.predictive()
-        return [density.mean, np.nan, np.nan, np.nan, *density.interval()]
-    new = result.prediction_interval or (np.nan, np.nan)
-    return [result.mu, *result.ci, np.sqrt(result.tau2), *new]
 
 
 def _model(fit: Fit) -> dict[str, Any]:
@@ -171,5 +196,5 @@ def _model(fit: Fit) -> dict[str, Any]:
         "problems": list(fit.problems),
         "priors": {key: prior.record() for key, prior in fit.model.priors.items()},
         "summary": json_rows(fit.summary().rename_axis("parameter").reset_index()),
-        "predictive": json_rows(fit.predictive().summary().to_frame().T)[0],
+        "predictive": json_rows(fit.predictive(at=STUDIES).summary().to_frame().T)[0],
     }

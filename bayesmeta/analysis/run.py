@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayesmeta.analysis.cross_checks import cross_check
+from bayesmeta.analysis.interpretation import left_out, size_of
 from bayesmeta.analysis.report.folder import check_folder
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.data.audit import check
@@ -15,6 +16,7 @@ from bayesmeta.data.studies import Studies
 from bayesmeta.data.study_labels import clustered
 from bayesmeta.models import sets
 from bayesmeta.results.compare import compare
+from bayesmeta.results.fit import Fit
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, warn
@@ -80,10 +82,23 @@ def analyze(
     options = {"moderators": moderators, "cluster": cluster, "select": select, "models": models}
     notes = (*audit.suspicions, *skipped, *failed)
     call = _call(options, settings)
-    analysis = Analysis(studies, fits, compare(fits), cross_checks, notes, settings.seed, call)
+    grouping = cluster or _grouping(studies, fits)
+    comparison = compare(fits, cluster=left_out(size_of(studies, grouping), grouping))
+    analysis = Analysis(
+        studies, fits, comparison, cross_checks, notes, settings.seed, call, grouping
+    )
+    comparison.attrs["reading"] = analysis.grounds if len(fits) > 1 else ""
     if out is not None:
         analysis.write(out)
     return analysis
+
+
+def _grouping(studies: Studies, fits: Mapping[str, Fit]) -> str | None:
+    """The clusters that a model set names, or within which a correlation was assumed."""
+    named = [fit.model.cluster for fit in fits.values()] + [
+        (studies.assumed_correlation or [None])[0]
+    ]
+    return next(filter(None, named), None)
 
 
 def _choose(

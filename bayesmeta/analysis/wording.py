@@ -1,11 +1,24 @@
-"""An analysis's conclusions in plain words."""
+"""An analysis's findings, and what qualifies them, in words that need no statistics."""
 
-from bayesmeta.analysis.interpretation import Doubt, Interpretation, LongTail
-from bayesmeta.answers.phrases import chance, joined, reported
+import numpy as np
+
+from bayesmeta.analysis.interpretation import FarRow, Interpretation, Size
+from bayesmeta.analysis.shape import Doubt, LongTail, Shape
+from bayesmeta.answers.phrases import chance, joined, reported, reported_together
 from bayesmeta.data.measures import find_measure
-from bayesmeta.results.sentences import opening, pooled_sentences
-from bayesmeta.util.errors import listing
+from bayesmeta.results import sentences
+from bayesmeta.results.questions.numbers import Pooled
+from bayesmeta.util.display import rounded
+from bayesmeta.util.errors import enumerated
 
+#: With fewer independent studies than the first, two modes often go unseen. With no more than the
+#: second, the prior of tau matters.
+_FEW_FOR_A_SHAPE, _FEW_FOR_A_SPREAD = 20, 5
+#: What each ratio compares.
+_COMPARED = {
+    **{"RR": "risk is", "OR": "odds are", "PETO": "odds are"},
+    **{"HR": "hazard is", "IRR": "rate is", "ROM": "mean is"},
+}
 _DOUBTS = {
     Doubt.NO_RIVAL: "no normal random-effects model was fitted to compare it with",
     Doubt.NO_BETTER: "it does not predict clearly better than a normal model",
@@ -19,18 +32,47 @@ _TAILS = {
 }
 
 
-def paragraphs(found: Interpretation) -> list[str]:
-    """One on the headline model's estimates, and one on the shape if there is anything to say."""
-    return list(filter(None, [_estimates(found), joined(_shape(found), _spiky(found))]))
+def counted(size: Size) -> str:
+    """Such as "13 studies", or "100 effects in 17 clusters"."""
+    if size.clusters is None:
+        return f"{size.effects:,} {'study' if size.effects == 1 else 'studies'}"
+    return f"{size.effects:,} effects in {size.clusters:,} cluster{'s' * (size.clusters > 1)}"
 
 
-def _estimates(found: Interpretation) -> str:
-    source = f"These numbers are from the {found.headline!r} model"
-    source += "." if found.converged else ", which has NOT CONVERGED."
-    sentences = [source, *pooled_sentences(found.pooled), _direction(found), _selected(found)]
-    if found.ignores_clusters:
-        sentences.append("It ignores the clusters, so its credible interval may be too short.")
-    return joined(*sentences)
+def finding(found: Interpretation) -> str:
+    """The mean effect, and what to expect in a new study."""
+    pooled, size = found.pooled, found.size
+    start = f"{'In' if size.effects == 1 else 'Across'} {counted(size)}"
+    start += ", averaged over their moderators" * pooled.moderated
+    return joined(
+        "" if found.converged else "NOT CONVERGED: these numbers are too rough to be reported.",
+        f"{start}, {sentences.mean_clause(pooled)}.",
+        _verdict(pooled),
+        sentences.new_study_sentence(pooled),
+        _direction(found),
+        sentences.impossible_sentences(pooled),
+        _heterogeneity(found),
+    )
+
+
+def _verdict(pooled: Pooled) -> str:
+    measure, (mean, lower, upper) = find_measure(pooled.measure), pooled.mean
+    if measure.null is None or measure.null in measure.bounds:
+        return ""
+    none = "association" if measure.reported == "correlation" else "effect"
+    null = f"{measure.back(measure.null):g}" + f", the value of no {none}" * bool(pooled.measure)
+    if lower <= measure.null <= upper:
+        return f"The interval includes {null}, so the average could lie on either side of it."
+    side = f"The whole interval lies {'above' if lower > measure.null else 'below'} {null}"
+    if pooled.measure not in _COMPARED:
+        return f"{side}."
+    ratio, error = np.exp(mean), np.exp(mean) * pooled.mcci
+    if ratio >= 2:
+        change = f"{rounded(ratio, 2, error)} times as high"
+    else:
+        change = f"{rounded(100 * abs(ratio - 1), 2, 100 * error)}% "
+        change += "higher" if ratio > 1 else "lower"
+    return f"{side}: on average, the {_COMPARED[pooled.measure]} about {change}."
 
 
 def _direction(found: Interpretation) -> str:
@@ -41,34 +83,73 @@ def _direction(found: Interpretation) -> str:
     return f"The chance that it lies {side} {measure.back(measure.null):g} is {chance(share)}."
 
 
-def _selected(found: Interpretation) -> str:
-    if found.likely_terms is None:
+def _heterogeneity(found: Interpretation) -> str:
+    if found.i2 is None or found.size.effects == 1:
         return ""
-    likely = [f"{term} ({chance(share)})" for term, share in found.likely_terms.items()]
-    return f"Moderators more likely than not to matter: {listing(likely) or 'none'}."
+    share, lower, upper = (_percent(x) for x in found.i2)
+    units = "studies" if found.size.clusters is None else "effects"
+    left = "that the moderators leave" if found.pooled.moderated else "in the results"
+    return (
+        f"Real differences between the {units}, rather than chance, make up {share} of the "
+        f"variation {left} (I², 95% credible interval {lower} to {upper})."
+    )
 
 
-def _shape(found: Interpretation) -> str:
-    if (shape := found.shape) is None:
-        return ""
-    finds = f"{opening(found.shape_moderated)} {found.shape_model!r} model finds"
-    places = listing(reported(found.pooled.measure, mode) for mode in shape.modes)
+def _percent(share: float) -> str:
+    return f"{min(share, 99.9):.1f}%" if share >= 99.5 else f"{share:.0f}%"
+
+
+def shape(found: Interpretation) -> str:
+    if found.shape is None:
+        failed = "The shape of the effects was not judged: the model for that did not converge."
+        return failed * found.shape_failed
+    start = "Apart from that row, a" if found.shape.without_outlier else "A"
+    return f"{start} model that lets the effects take any shape finds {_modes(found, found.shape)}"
+
+
+def _modes(found: Interpretation, shape: Shape) -> str:
+    places = enumerated([reported(found.pooled.measure, x, shape.error) for x in shape.modes])
+    units, count = "clusters" if found.size.clusters else "studies", found.size.independent
     if len(shape.modes) == 1:
-        k = shape.few_studies
-        few = "" if k is None else f" So few studies ({k}) cannot rule out a second."
-        return f"{finds} one mode, near {places}{_TAILS[shape.tail]}.{few}"
-    several = f"{finds} {len(shape.modes)} modes, near {places}"
+        few = f" So few {units} ({count}) cannot rule out a second." * (count < _FEW_FOR_A_SHAPE)
+        return f"one mode (peak), near {places}{_TAILS[shape.tail]}.{few}"
+    several = f"{len(shape.modes)} modes (peaks), near {places}"
+    if shape.explained:
+        return f"{several}. The moderators account for them, so read those rather than the mean."
     if shape.doubt is None:
         return f"{several}, so the mean may describe few studies."
-    return f"{several}. This is only a hint: {_DOUBTS[shape.doubt]}."
+    clustered = " It also ignores the clusters, which can look like modes." * (units == "clusters")
+    return f"{several}. This is only a hint: {_DOUBTS[shape.doubt]}.{clustered}"
 
 
-def _spiky(found: Interpretation) -> str:
-    if not found.spiky:
+def far_row(found: Interpretation) -> str:
+    if (far := found.far_row) is None:
         return ""
-    judged, names = found.shape is not None, listing(map(repr, found.spiky))
-    remedy = "" if judged else " A converged mixture with smooth=True can judge the shape."
-    return (
-        f"The {'further ' if judged else ''}modes of {names} are no finding: that "
-        f"model puts the effects on a few points, and so splits even normal ones.{remedy}"
+    measure = find_measure(found.pooled.measure)
+    decides = found.shape is not None and found.shape.without_outlier
+    return joined(
+        f"The {measure.reported} of {rounded(measure.back(far.effect))} in {far.name} lies far "
+        "from all the others; check it against its source.",
+        _without(far),
+        "It alone changes the shape of the effects." * decides,
+    )
+
+
+def _without(far: FarRow) -> str:
+    rest = far.rest
+    mean, lower, upper = reported_together(rest.measure, rest.mean, rest.mcci)
+    text = f"Without it the pooled value would be {mean} ({lower} to {upper})"
+    if rest.new_study is not None:
+        text += ", and a new study's would lie between {} and {}".format(*sentences.limits(rest))
+    return f"{text}."
+
+
+def cautions(found: Interpretation) -> str:
+    units, count = "clusters" if found.size.clusters else "studies", found.size.independent
+    few = f"With so few {units} ({count}), the spread of the effects, and so every interval, "
+    few += "depends on the prior."
+    return joined(
+        few * (count <= _FEW_FOR_A_SPREAD and found.i2 is not None),
+        "The model ignores the clusters, so its credible interval may be too short."
+        * found.ignores_clusters,
     )

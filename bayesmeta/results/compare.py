@@ -20,7 +20,7 @@ from bayesmeta.util.errors import InputError, listing, warn
 Fits = Mapping[str, Fit] | Sequence[Fit] | Fit
 
 #: A model predicts clearly worse when its elpd is lower by this much, with this probability.
-_CLEAR_DIFFERENCE, _CLEAR_PROBABILITY = 4, 0.975
+CLEAR_DIFFERENCE, _CLEAR_PROBABILITY = 4, 0.975
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,12 @@ def by_name(fits: Fits) -> dict[str, Fit]:
 
 def tied(table: pd.DataFrame) -> pd.Series:
     """Which models cross-validation cannot tell from the best one."""
-    return (-table["elpd_diff"] < _CLEAR_DIFFERENCE) | (table["p_worse"] < _CLEAR_PROBABILITY)
+    return (-table["elpd_diff"] < CLEAR_DIFFERENCE) | (table["p_worse"] < _CLEAR_PROBABILITY)
+
+
+def is_clear(gains: pd.Series) -> bool:
+    """Whether a model's gains over another, study by study, show that it predicts better."""
+    return bool(gains.sum() >= CLEAR_DIFFERENCE and probability_worse(-gains) >= _CLEAR_PROBABILITY)
 
 
 def probability_worse(gaps: pd.Series) -> float:

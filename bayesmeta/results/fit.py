@@ -443,6 +443,6 @@ class Fit(Printable):
             f"{self.model.title()}\n{self.studies.heading()}\n{run}",
             "" if self.converged else "NOT CONVERGED. " + " ".join(self.problems),
             table,
-            " ".join(estimate_sentences(self)),
+            estimate_sentences(self),
             self.model.caveat(),
         ]

@@ -1,8 +1,9 @@
 """A fit's estimates and a comparison of fits in plain words, on the scale that people read."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from bayesmeta.answers.phrases import reported
+from bayesmeta.answers.phrases import impossible, joined, reported, reported_together
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import quantities
 from bayesmeta.results.questions.numbers import Pooled
@@ -13,50 +14,78 @@ if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
 
-def opening(moderated: bool) -> str:
-    """The article that opens a sentence about the effects."""
-    return "At the average moderators, the" if moderated else "The"
-
-
-def estimate_sentences(fit: "Fit") -> list[str]:
+def estimate_sentences(fit: "Fit") -> str:
     return pooled_sentences(quantities.pooled(fit))
 
 
-def pooled_sentences(found: Pooled) -> list[str]:
+def pooled_sentences(found: Pooled) -> str:
     """The mean effect, and where a new study's effect lies."""
+    clause = mean_clause(found)
+    mean = (
+        f"Averaged over the studies' moderators, {clause}."
+        if found.moderated
+        else f"T{clause[1:]}."
+    )
+    return joined(mean, new_study_sentence(found), impossible_sentences(found))
+
+
+def mean_clause(found: Pooled) -> str:
+    mean, lower, upper = reported_together(found.measure, found.mean, found.mcci)
     name = find_measure(found.measure).reported
-    mean, lower, upper = (reported(found.measure, value) for value in found.mean)
-    sentences = [
-        f"{opening(found.moderated)} pooled {name} is {mean} "
-        f"(95% credible interval {lower} to {upper})."
-    ]
-    if found.new_study is not None:
-        lower, upper = (reported(found.measure, value) for value in found.new_study)
-        sentences.append(
-            f"In a new study, the true {name} lies between {lower} and {upper} with "
-            "95% probability."
-        )
-    return sentences
+    return f"the pooled {name} is {mean} (95% credible interval {lower} to {upper})"
+
+
+def limits(found: Pooled) -> list[str]:
+    """Those of a new study's true effect."""
+    pairs = zip(found.new_study or (), found.new_study_mcci, strict=False)
+    return [reported(found.measure, value, error) for value, error in pairs]
+
+
+def new_study_sentence(found: Pooled) -> str:
+    if found.new_study is None:
+        return ""
+    (lower, upper), name = limits(found), find_measure(found.measure).reported
+    overall = ", over the studies' own mix of moderators" * found.moderated
+    return (
+        f"In a new study, the true {name} lies between {lower} and {upper} with 95% "
+        f"probability{overall}."
+    )
+
+
+def impossible_sentences(found: Pooled) -> str:
+    return impossible(found.measure, [*found.mean, *(found.new_study or ())])
 
 
 def ranking_sentences(found: "Ranking") -> list[str]:
+    close = listing(map(repr, found.close), 5)
+    said = [
+        *score_sentences(found),
+        f"Leave-one-out cannot tell {found.by_elpd!r} apart from {close}." if close else "",
+        worse_sentence(found.worse),
+        unconverged_sentence(found.unconverged),
+    ]
+    return list(filter(None, said))
+
+
+def score_sentences(found: "Ranking") -> list[str]:
+    """Which model is first by each score."""
     first, best = found.by_dm, found.by_elpd
     if first == best:
         sentences = [f"{first!r} has both the smallest D(m) and the best leave-one-out score."]
     else:
         sentences = [
-            f"D(m) and leave-one-out disagree: {first!r} has the smallest D(m), but {best!r} "
-            "predicts left-out data best. D(m) is in-sample, and rewards chasing every point."
+            f"D(m) and leave-one-out disagree: {first!r} has the smallest D(m), but {best!r} has "
+            "the best leave-one-out score. D(m) is in-sample, and rewards chasing every point."
         ]
     if found.same_dm is not None:
         sentences.append(f"The D(m) of {found.same_dm!r} is the same within Monte Carlo error.")
-    if found.close:
-        close = listing(map(repr, found.close), 5)
-        sentences.append(f"Leave-one-out cannot tell {best!r} apart from {close}.")
-    if found.worse:
-        verb = "predicts" if len(found.worse) == 1 else "predict"
-        sentences.append(f"{listing(map(repr, found.worse), 5)} {verb} clearly worse.")
-    if found.unconverged:
-        failed = listing(map(repr, found.unconverged))
-        sentences.append(f"NOT CONVERGED, so not to be reported: {failed}.")
     return sentences
+
+
+def worse_sentence(names: Sequence[str]) -> str:
+    verb = "predicts" if len(names) == 1 else "predict"
+    return f"{listing(map(repr, names), 5)} {verb} clearly worse." if names else ""
+
+
+def unconverged_sentence(names: Sequence[str]) -> str:
+    return f"NOT CONVERGED, so not to be reported: {listing(map(repr, names))}." if names else ""

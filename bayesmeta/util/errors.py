@@ -4,7 +4,7 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -51,3 +51,8 @@ def suggest(name: object, choices: Iterable[object]) -> str:
     close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     guess = f"Did you mean {lowered[close[0]]!r}? " if close else ""
     return f"{guess}Choose from: {listing(names, 25)}."
+
+
+def enumerated(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,44 +1,71 @@
-"""What the reading that `analyze` prints says about the shape, under several truths."""
+"""What `analyze` says about the shape and a moderator, and how its intervals cover."""
+
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
-from bayesmeta.analysis.interpretation import headline_model, interpret
-from bayesmeta.analysis.wording import paragraphs
 from bayesmeta.batch.journal import Row
-from benchmarks.calibration.harness import Study, fit, markdown, percent
-from benchmarks.calibration.truths import TRUTHS
+from benchmarks.calibration.harness import Study, markdown, percent
+from benchmarks.calibration.truths import HOMOGENEOUS, TRUTHS
 
+#: The default models but for the two that are never reported while another has converged.
+MODELS = Path(__file__).with_name("reportable.toml")
+MODERATED = Path(__file__).with_name("reportable-moderated.toml")
+READ = {"homogeneous": HOMOGENEOUS} | TRUTHS
+DISCRETE = ("homogeneous", "two points")
 CLAIMS = {
     "modes, as a finding": "may describe few studies",
     "modes, as a hint": "only a hint",
     "long tails": "long tails? o",
+    "a row named": "lies far from all the others",
 }
 
 
 def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
-    studies = TRUTHS[cell["truth"]].studies(cell["k"], rng)
-    fits = {
-        "two-level": fit(bm.TwoLevel(studies), rng, chains=1),
-        "smooth mixture": fit(bm.Mixture(studies, smooth=True), rng, chains=2, draws=500),
-    }
-    table = bm.compare(fits)
-    headline = headline_model(fits, table)
-    covered = np.diff(TRUTHS[cell["truth"]].cdf(fits[headline].predictive().interval()))[0]
-    reading = "\n".join(paragraphs(interpret(fits, table, headline)))
-    return [{"reading": reading, "headline": headline, "covered": covered}]
+    truth, gap = READ[cell["truth"]], cell.get("difference")
+    frame = truth.studies(cell["k"], rng).frame
+    shifts = np.resize([-0.5, 0.5], cell["k"]) * (gap or 0)
+    frame = frame.assign(yi=frame["yi"] + shifts, group=np.resize(["a", "b"], cell["k"]))
+    options = {"models": MODELS} if gap is None else {"models": MODERATED, "moderators": "group"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the reading itself has to deal with what they warn of
+        analysis = bm.analyze(frame, **options, seed=int(rng.integers(2**31)), progressbar=False)  # type: ignore[arg-type]
+    row = analysis.comparison.loc[analysis.headline]
+    below = truth.cdf(row[["pred_lower", "pred_upper"]].to_numpy(float)[:, None] - shifts)
+    return [
+        {
+            "reading": analysis.reading,
+            "headline": analysis.headline,
+            "mean": bool(row["mu_lower"] < shifts.mean() < row["mu_upper"]),
+            "covered": float(np.diff(below.mean(axis=1))[0]),
+        }
+    ]
 
 
 def report(rows: pd.DataFrame) -> str:
     shares = {name: rows["reading"].str.contains(words) for name, words in CLAIMS.items()}
     shares["mixture reported"] = rows["headline"] == "smooth mixture"
-    shares["coverage of the reported interval"] = rows["covered"].where(
-        rows["truth"] != "two points"
+    shares["mean covered"] = rows["mean"]
+    shares["new effect covered"] = rows["covered"].where(~rows["truth"].isin(DISCRETE))
+    table, plain = pd.DataFrame(shares), rows["difference"].isna()
+    table.insert(0, "groups differ", rows["reading"].str.contains("clearly differ"))
+    alone = table[plain].iloc[:, 1:].groupby([rows["truth"], rows["k"]], sort=False)
+    moderated = table[~plain].groupby([rows[x] for x in ("truth", "difference", "k")], sort=False)
+    return "\n".join(
+        [
+            markdown("What the reading says, % of data sets", alone.agg(percent)),
+            markdown("With a moderator of two groups, % of data sets", moderated.agg(percent)),
+        ]
     )
-    cells = pd.DataFrame(shares).groupby([rows["truth"], rows["k"]], sort=False)
-    return markdown("What the reading says, % of data sets", cells.agg(percent))
 
 
-CELLS = [{"truth": truth, "k": k} for truth in TRUTHS for k in (10, 35)]
+CELLS: list[Row] = [{"truth": truth, "k": k} for truth in READ for k in (10, 35, 100, 300)]
+CELLS += [
+    {"truth": truth, "difference": gap, "k": k}
+    for truth, gap in (("normal", 0), ("normal", 0.6), ("normal", 2), ("bimodal", 0))
+    for k in (10, 35, 100)
+]
 STUDY = Study("readings", CELLS, 100, replicate, report)

@@ -24,7 +24,7 @@ class Truth:
     parts: list[Any]
 
     def cdf(self, x: Any) -> Array:
-        return np.asarray(self.weights @ np.array([part.cdf(x) for part in self.parts]))
+        return np.tensordot(self.weights, [part.cdf(x) for part in self.parts], 1)
 
     def studies(self, k: int, rng: np.random.Generator) -> bm.Studies:
         options = np.array([part.rvs(k, random_state=rng) for part in self.parts])
@@ -41,3 +41,4 @@ TRUTHS = {
     "outliers": Truth([0.9, 0.1], [stats.norm(0, 0.3), stats.norm(0, 2.5)]),
     "two points": Truth([0.5, 0.5], [stats.norm(-1, 1e-9), stats.norm(1, 1e-9)]),
 }
+HOMOGENEOUS = Truth([1], [stats.norm(0, 1e-9)])

@@ -10,7 +10,7 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.models.prior_set import default_priors
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
-from bayesmeta.util.errors import listing
+from bayesmeta.util.errors import enumerated, listing
 
 _LOSS = Citation(
     "Gelfand and Ghosh",
@@ -64,13 +64,11 @@ def methods(analysis: Analysis) -> Methods:
     return Methods(joined(_data(analysis), *parts), works.references)
 
 
-def _enumerated(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
 def _data(analysis: Analysis) -> str:
     studies, scale = analysis.studies, find_measure(analysis.studies.measure)
     count = f"{len(studies):,} effect size{'s' * (len(studies) > 1)}"
+    if (clusters := analysis.size.clusters) is not None:
+        count += f" in {clusters:,} cluster{'s' * (clusters > 1)}"
     on = f" on the {scale.analysed} scale" if studies.measure else ""
     errors = ""
     if studies.assumed_correlation is not None:
@@ -85,7 +83,7 @@ def _models(analysis: Analysis, works: Bibliography) -> str:
     models = [fit.model for fit in analysis.fits.values()]
     kinds = dict.fromkeys(works.cite(x.about.description, x.about.citation) for x in models)
     variants = f", in {len(models)} variants altogether" if len(models) > len(kinds) else ""
-    sentence = f"We fitted {_enumerated(list(kinds))}{variants}."
+    sentence = f"We fitted {enumerated(list(kinds))}{variants}."
     if any(model.select for model in models):
         sentence += (
             f" Moderators were selected by {works.cite('spike-and-slab priors', _SELECTION)}."
@@ -97,12 +95,13 @@ def _choice(analysis: Analysis, works: Bibliography) -> str:
     if len(analysis.fits) == 1:
         return ""
     loss = works.cite("the posterior predictive loss D(m)", _LOSS)
-    loo = works.cite("leave-one-study-out cross-validation", _LOO)
+    unit = "study" if analysis.evidence.cluster is None else "cluster"
+    loo = works.cite(f"leave-one-{unit}-out cross-validation", _LOO)
     return (
-        f"Models were compared by {loss} and by {loo}. A fixed rule chose the model to "
-        "report: the most conventional of those that cross-validation could not tell from the "
-        "best, passing over unconverged fits, the fixed-effect model and the discrete mixture "
-        "where there was another."
+        f"Models were compared by {loss} and by {loo}. A fixed rule chose the model to report: "
+        "the most conventional for the design, unless another predicted clearly better, with and "
+        "without any single outlying effect. Unconverged fits, the fixed-effect model and the "
+        "discrete mixture were passed over where there was another."
     )
 
 
@@ -116,17 +115,23 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
     met = "met" if fit.converged else "did NOT meet"
     checks = f" They {met} the convergence criteria, which include R-hat ≤ {MAX_R_HAT} and an "
     checks += f"effective sample size of {MIN_ESS} or more."
-    return (
-        f"The reported model ({analysis.headline}) had {moderators}the priors {priors}. "
-        f"{'Default priors take their location and scale from the data. ' if defaults else ''}"
-        f"The {chains * draws:,} posterior draws were made {sampler.manner}."
-        f"{'' if sampler.independent and fit.converged else checks} "
-        "Pooled estimates are posterior means on the analysis scale, with central 95% intervals; "
-        f"Monte Carlo error was estimated by {works.cite('batch means', _BATCH_MEANS)}."
+    error = works.cite("batch means", _BATCH_MEANS) if fit.nodes is None else ""
+    computed = (
+        f"The {chains * draws:,} posterior draws were made {sampler.manner}.{checks} Monte Carlo "
+        f"error was estimated by {error}."
+        if error
+        else "Its posterior was computed by numerical integration."
+    )
+    return joined(
+        f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
+        "Default priors take their location and scale from the data." * defaults,
+        computed,
+        "Pooled estimates are posterior means on the analysis scale, with central 95% intervals.",
+        "They and the predictions are averaged over the studies' own moderators." * bool(terms),
     )
 
 
 def _cross_checks(analysis: Analysis, works: Bibliography) -> str:
     used = [CROSS_CHECKS[name] for name in analysis.cross_checks]
     checks = [works.cite(check.description, check.citation) for check in used]
-    return f"The cross-checks were {_enumerated(checks)}." if checks else ""
+    return f"The cross-checks were {enumerated(checks)}." if checks else ""

@@ -1,0 +1,70 @@
+"""The last paragraph of a reading: which model gave the numbers, and why that one."""
+
+from bayesmeta.analysis.evidence import Evidence
+from bayesmeta.analysis.headline import Choice, PassedOver
+from bayesmeta.analysis.interpretation import Interpretation
+from bayesmeta.answers.phrases import joined
+from bayesmeta.results import sentences
+from bayesmeta.results.about import Standing
+from bayesmeta.results.compare import Ranking
+from bayesmeta.util.errors import enumerated
+
+_REASONS = {
+    PassedOver.UNCONVERGED: "it has not converged",
+    PassedOver.TOO_NARROW: "that kind of model gives too short a range for a new study",
+    PassedOver.UNCLEAR: "its lead is too uneven over the {units} to be clear",
+    PassedOver.UNRELIABLE: "its lead rests on scores that are unreliable",
+    PassedOver.ONE_ROW: "its lead rests on {row} alone",
+}
+
+
+def choice_of_model(
+    evidence: Evidence, choice: Choice, found: Interpretation, ranking: Ranking | None
+) -> str:
+    """``ranking`` is None where there is one model only."""
+    source = f"These numbers are from the {choice.headline!r} model"
+    if ranking is None:
+        return f"{source}."
+    units = "studies" if evidence.cluster is None else "clusters"
+    row = "" if found.far_row is None else found.far_row.name
+    return joined(
+        f"{source}{_why(evidence, choice, units)}",
+        *(
+            f"{name!r} scores higher, but {_REASONS[reason].format(units=units, row=row)}."
+            for name, reason in choice.passed_over.items()
+        ),
+        sentences.worse_sentence(choice.worse),
+        *sentences.score_sentences(ranking),
+        sentences.unconverged_sentence(ranking.unconverged),
+    )
+
+
+def _why(evidence: Evidence, choice: Choice, units: str) -> str:
+    headline, conventional = choice.headline, choice.conventional
+    if headline != conventional:
+        outdone = f"the more conventional {conventional!r}"
+        if conventional not in choice.worse:
+            return ", the most conventional of those that no other clearly outdoes."
+        lead = evidence.lead(headline, conventional)
+        return (
+            f", because it predicts left-out {units} clearly better than {outdone} (by {lead:.0f} "
+            "in elpd)."
+        )
+    standing = evidence.fits[headline].model.about.standing
+    usual = standing is (Standing.NORMAL if evidence.cluster is None else Standing.NESTED_NORMAL)
+    design = "independent studies" if evidence.cluster is None else "effects in clusters"
+    why = f"the usual one for {design}" if usual else "the most conventional that can be reported"
+    if PassedOver.ONE_ROW in choice.passed_over.values():
+        return f", {why}."
+    return f", {why}. No other that can be reported predicts left-out {units} clearly better."
+
+
+def spikes(found: Interpretation) -> str:
+    if not found.spiky:
+        return ""
+    judged, names = found.shape is not None, enumerated(list(map(repr, found.spiky)))
+    remedy = "" if judged else " A converged mixture with smooth=True can judge the shape."
+    return (
+        f"The {'further ' if judged else ''}modes of {names} are no finding: that "
+        f"model puts the effects on a few points, and so splits even normal ones.{remedy}"
+    )

@@ -11,7 +11,7 @@ from bayesmeta.util.errors import enumerated
 
 _REASONS = {
     PassedOver.UNCONVERGED: "it has not converged",
-    PassedOver.TOO_NARROW: "that kind of model gives too short a range for a new study",
+    PassedOver.TOO_NARROW: "in simulations its prediction intervals cover too seldom",
     PassedOver.UNCLEAR: "its lead is too uneven over the {units} to be clear",
     PassedOver.UNRELIABLE: "its lead rests on scores that are unreliable",
     PassedOver.ONE_ROW: "its lead rests on {row} alone",

@@ -29,11 +29,14 @@ class Study:
     replications: int
     replicate: Replicate
     report: Callable[[pd.DataFrame], str]
+    #: A slow cell takes part in one replication out of so many.
+    stride: Callable[[Row], int] = lambda cell: 1
 
 
 def run(study: Study, replications: int, seed: int, engine: Engine, out: Path) -> pd.DataFrame:
     """Every row, with its cell and replication. More replications can be added later."""
     plan = [(cell, number) for number in range(replications) for cell in study.cells]
+    plan = [(cell, number) for cell, number in plan if number % study.stride(cell) == 0]
     keys = [json.dumps([study.name, *item]) for item in plan]
     with open_journal(out) as journal:
         journal.bind({"study": study.name, "seed": seed, "source code": _source_digest()})

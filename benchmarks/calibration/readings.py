@@ -68,4 +68,10 @@ CELLS += [
     for truth, gap in (("normal", 0), ("normal", 0.6), ("normal", 2), ("bimodal", 0))
     for k in (10, 35, 100)
 ]
-STUDY = Study("readings", CELLS, 100, replicate, report)
+
+
+def stride(cell: Row) -> int:
+    return {100: 2, 300: 4}.get(cell["k"], 1) * (2 if "difference" in cell else 1)
+
+
+STUDY = Study("readings", CELLS, 100, replicate, report, stride)

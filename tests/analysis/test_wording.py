@@ -1,65 +1,117 @@
-"""An analysis's sentences, from made-up conclusions."""
+"""Each sentence of a reading's findings, on data whose answer is known, in both directions."""
+
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from bayesmeta.analysis.interpretation import Doubt, Interpretation, LongTail, Shape
-from bayesmeta.analysis.wording import paragraphs
-from bayesmeta.results.questions.numbers import Interval, Pooled
+import bayesmeta as bm
 
-POOLED = Pooled("RR", Interval(*np.log([0.5, 0.25, 1.0])), None)
-ONE, TWO = (np.log(0.5),), tuple(np.log([0.5, 2]))
+QUICK = Path(__file__).parents[2] / "models" / "quick.toml"
+NUMBER = r"(-?[\d,]*\.?\d+)"
 
 
-def test_the_least_that_is_said():
-    assert paragraphs(Interpretation("a", POOLED)) == [
-        "These numbers are from the 'a' model. The pooled risk ratio is 0.500 (95% credible "
-        "interval 0.250 to 1.00)."
-    ]
+def numbers(pattern, analysis):
+    found = re.search(pattern.replace("#", NUMBER), analysis.reading)
+    assert found, analysis.reading
+    return [float(x.replace(",", "")) for x in found.groups()]
 
 
 @pytest.mark.parametrize(
-    ("found", "words"),
+    ("measure", "ratio", "side", "words"),
     [
-        ({"converged": False}, "the 'a' model, which has NOT CONVERGED."),
-        ({"below_null": 0.8}, "The chance that it lies below 1 is 80%."),
-        ({"below_null": 0.0}, "The chance that it lies above 1 is over 99.9%."),
-        ({"likely_terms": {}}, "more likely than not to matter: none."),
-        ({"likely_terms": {"dose": 0.97, "age": 0.6}}, "to matter: dose (97.0%), age (60%)."),
-        ({"ignores_clusters": True}, "It ignores the clusters"),
+        ("RR", 0.6, "below", "the risk is about 40% lower"),
+        ("OR", 1.5, "above", "the odds are about 50% higher"),
+        ("HR", 3, "above", "the hazard is about 3.0 times as high"),
     ],
 )
-def test_the_estimates(found, words):
-    (paragraph,) = paragraphs(Interpretation("a", POOLED, **found))
-    assert words in paragraph
+def test_a_clear_ratio_comes_first_with_its_size_and_side(run, evenly, measure, ratio, side, words):
+    analysis = run(np.log(ratio) + 0.15 * evenly(30), "two-level", v=0.01, measure=measure)
+    assert analysis.reading.startswith("Across 30 studies, the pooled")
+    assert (
+        f"interval lies {side} 1, the value of no effect: on average, {words}." in analysis.reading
+    )
+    mean, lower, upper = numbers(r"is # \(95% credible interval # to #\)", analysis)
+    margin = np.exp(2.045 * 0.15 / 30**0.5)  # Student's interval
+    assert [lower, mean, upper] == pytest.approx([ratio / margin, ratio, ratio * margin], rel=0.01)
+    assert numbers(f"chance that it lies {side} 1 is (?:over )?#%", analysis)[0] > 99
+
+
+@pytest.mark.parametrize(("mean", "side"), [(0.1, "above"), (-0.1, "below")])
+def test_an_unclear_mean_takes_no_side_but_a_new_study_leans_to_one(run, evenly, mean, side):
+    analysis = run(mean + 0.5 * evenly(40), "two-level", v=1e-4, measure="SMD")
+    assert "The interval includes 0, the value of no effect" in analysis.reading
+    assert "whole interval" not in analysis.reading
+    assert numbers(f"chance that it lies {side} 0 is #%", analysis) == [pytest.approx(58, abs=1)]
+    lower, upper = numbers("In a new study, the true .* between # and # with 95%", analysis)
+    assert [lower, upper] == pytest.approx([mean - 1.03, mean + 1.03], abs=0.02)
+
+
+def test_no_effect_is_named_only_where_the_measure_has_one(run, evenly):
+    y = 0.4 + 0.05 * evenly(10)
+    assert "above 0, the value of no association." in run(y, "two-level", measure="ZCOR").reading
+    assert "The whole interval lies above 0." in run(y, "two-level").reading
+    for measure in "PLO", "PR", "H2":
+        reading = run(y, "two-level", v=1e-3, measure=measure).reading
+        assert "The whole interval" not in reading
+        assert "The chance" not in reading
+
+
+@pytest.mark.parametrize(("v", "share"), [(0.1, 90), (0.7, 30)])
+def test_i2_is_the_share_of_real_differences(run, evenly, v, share):
+    analysis = run(evenly(400), "two-level", v=v)
+    found, lower, upper = numbers(
+        r"make up #% of the variation in the .*interval #% to #%", analysis
+    )
+    assert lower < found < upper
+    assert found == pytest.approx(share, abs=1)
+    assert "I²" not in run(evenly(10), "fixed").reading
 
 
 @pytest.mark.parametrize(
-    ("shape", "words"),
-    [
-        (Shape(ONE), "one mode, near 0.500."),
-        (Shape(ONE, tail=LongTail.BOTH), "one mode, near 0.500, and long tails on both sides."),
-        (
-            Shape(ONE, few_studies=9),
-            "one mode, near 0.500. So few studies (9) cannot rule out a second.",
-        ),
-        (Shape(TWO), "2 modes, near 0.500, 2.00, so the mean may describe few studies."),
-        (
-            Shape(TWO, Doubt.INDISTINCT),
-            "2 modes, near 0.500, 2.00. This is only a hint: not every mode stands out clearly, "
-            "and a long tail can look like this.",
-        ),
-    ],
+    ("measure", "centre", "end", "remedy"),
+    [("PR", 0.85, 1, "PLO"), ("PR", 0.15, 0, "PLO"), ("COR", -0.85, -1, "ZCOR")],
 )
-def test_the_shape(shape, words):
-    found = Interpretation("a", POOLED, shape=shape, shape_model="b", shape_moderated=True)
-    assert paragraphs(found)[1] == f"At the average moderators, the 'b' model finds {words}"
+def test_nothing_impossible_is_stated(run, evenly, measure, centre, end, remedy):
+    analysis = run(centre + 0.09 * evenly(6), "two-level", v=1e-3, measure=measure)
+    assert end in numbers("lies between # and # with", analysis)
+    assert f"beyond {end}," in analysis.reading
+    assert f"as {remedy} instead" in analysis.reading
+    lowest = 0 if measure == "PR" else -1
+    ranges = re.findall(rf"\({NUMBER}, {NUMBER}\)", repr(analysis))
+    assert len(ranges) >= 6
+    assert all(lowest <= float(x) <= 1 for pair in ranges for x in pair)
+    assert remedy not in run(0.5 + 0.09 * evenly(6), "two-level", v=1e-3, measure=measure).reading
 
 
-def test_spikes_get_a_remedy_unless_the_shape_was_judged():
-    alone = paragraphs(Interpretation("a", POOLED, spiky=["c"]))[1]
-    assert alone.startswith("The modes of 'c' are no finding")
-    assert "smooth=True" in alone
-    judged = paragraphs(Interpretation("a", POOLED, shape=Shape(ONE), spiky=["c"]))[1]
-    assert "The further modes of 'c'" in judged
-    assert "smooth=True" not in judged
+def test_few_studies_or_clusters_are_a_caution(run, evenly):
+    assert "so few studies (5), the spread" in run(evenly(5), "two-level").reading
+    assert "depends on the prior" not in run(evenly(6), "two-level").reading
+    paper = {"paper": np.arange(12) % 3}
+    clustered = run(evenly(12), "three-level", columns=paper, cluster="paper")
+    assert "so few clusters (3), the spread" in clustered.reading
+
+
+def test_effects_in_clusters_are_not_called_studies(run, evenly):
+    paper = {"paper": np.arange(24) % 8}
+    analysis = run(evenly(24), "two-level", "three-level", columns=paper, cluster="paper")
+    assert analysis.reading.startswith("Across 24 effects in 8 clusters,")
+    assert "24 studies" not in repr(analysis)
+    assert "ignores the clusters" not in analysis.reading
+    alone = run(evenly(8), "three-level", columns={"paper": range(8)}, cluster="paper")
+    assert alone.reading.startswith("Across 8 studies,")
+
+
+def test_an_unconverged_headline_says_so_first(run, bcg):
+    with pytest.warns(bm.ConvergenceWarning):
+        assert run(bcg, "smooth", draws=20).reading.startswith("NOT CONVERGED")
+    assert "CONVERGED" not in run(bcg, "two-level").reading
+
+
+def test_the_numbers_of_exact_fits_do_not_depend_on_the_seed(bcg):
+    texts = {
+        repr(bm.analyze(bcg, models=QUICK, seed=seed)).replace(f"seed {seed}", "")
+        for seed in range(4)
+    }
+    assert len(texts) == 1

@@ -1,0 +1,137 @@
+"""Read an analysis's sentences back, as a referee would, and hold them against its tables.
+
+Only public results are used, and none of the code that wrote the sentences.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import bayesmeta as bm
+from bayesmeta.data.measures import find_measure
+
+_NUMBER = r"(-?[\d,]*\.?\d+(?:e[-+]\d+)?)"
+_POSSIBLE = {"PR": (0, 1), "PLO": (0, 1), "COR": (-1, 1), "ZCOR": (-1, 1)}
+
+
+def faults(analysis: bm.Analysis, reading: str | None = None) -> list[str]:
+    """What the reading says that its tables do not. By default it is the analysis's own."""
+    text = analysis.reading if reading is None else reading
+    checks = (_count, _estimates, _sides, _heterogeneity, _modes, _models, _moderators)
+    return [fault for check in checks for fault in check(analysis, text)]
+
+
+def _find(pattern: str, text: str) -> tuple[str, ...]:
+    found = re.search(pattern.replace("#", _NUMBER), text)
+    return found.groups() if found else ()
+
+
+def _agree(printed: tuple[str, ...], values: Any) -> bool:
+    """Whether each value, rounded as far as the printed number is, gives that number."""
+    if len(printed) != len(values):
+        return False
+    for word, value in zip(printed, values, strict=True):
+        digits, _, power = word.replace(",", "").partition("e")
+        unit = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
+        if abs(float(word.replace(",", "")) - value) > 0.501 * unit:
+            return False
+    return True
+
+
+def _count(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    k, cluster = len(analysis.studies), analysis.cluster
+    clusters = k if cluster is None else analysis.studies.frame[cluster].nunique()
+    expected = f"{k:,} stud" if clusters == k else f"{k:,} effects in {clusters:,} cluster"
+    if expected not in text.partition(".")[0] or (clusters < k and f"{k:,} studies" in text):
+        yield f"it does not open with {expected!r}"
+
+
+def _estimates(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    row, code = analysis.comparison.loc[analysis.headline], analysis.studies.measure
+    back = find_measure(code).back
+    mean = _find(r"pooled [^.]*? is # \(95% credible interval # to #\)", text)
+    new = _find(r"In a new study, [^.]*? between # and # with 95%", text)
+    if not _agree(mean, back(row[["mu", "mu_lower", "mu_upper"]].to_numpy(float))):
+        yield "the pooled estimate is not the table's"
+    if not _agree(new, back(row[["pred_lower", "pred_upper"]].to_numpy(float))):
+        yield "the range for a new study is not the table's"
+    if code in _POSSIBLE:
+        pairs = re.findall(r"[( ]#(?:, | to | and )#[) ]".replace("#", _NUMBER), text)
+        pairs += re.findall(r"\(#, #\)".replace("#", _NUMBER), repr(analysis))
+        stated = np.array([float(x) for pair in (*pairs, mean, new) for x in pair])
+        if not np.array_equal(stated, stated.clip(*_POSSIBLE[code])):
+            yield "it states an impossible value"
+
+
+def _sides(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    row, measure = (
+        analysis.comparison.loc[analysis.headline],
+        find_measure(analysis.studies.measure),
+    )
+    said = _find(r"The (?:whole )?interval (lies above|lies below|includes)", text)
+    if measure.null is None:
+        yield from ["it takes a side of a null that does not exist"] * bool(said)
+        return
+    side = "lies above" if row["mu_lower"] > 0 else "includes"
+    if said != ("lies below" if row["mu_upper"] < 0 else side,):
+        yield "the interval's side of no effect is wrong"
+    if change := _find(r"about #% (lower|higher)", text):
+        percent = 100 * (np.exp(row["mu"]) - 1) * (1 if change[1] == "higher" else -1)
+        yield from ["the percentage change is wrong"] * (not _agree(change[:1], [percent]))
+    below = analysis.fits[analysis.headline].predictive(at="studies").cdf(0)
+    side, share = _find(r"chance that it lies (above|below) \S+ is (?:over )?#%", text) or ("", "0")
+    expected = min(100 * (below if side == "below" else 1 - below), 99.9)
+    if not _agree((share,), [expected]):
+        yield "the chance for a new study is wrong"
+
+
+def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    said = _find(r"make up #% of the variation[^.]*? interval #% to #%", text)
+    own = analysis.fits[analysis.headline].heterogeneity().table.iloc[0].clip(upper=99.9)
+    if not _agree(said, own):
+        yield "I² is not the model's"
+        return
+    check = analysis.cross_checks.get("REML, three-level", analysis.cross_checks.get("REML"))
+    # REML can put tau² at 0, which no credible interval reaches.
+    if check and check.i2 > 5 and not float(said[1]) - 5 < check.i2 < float(said[2]) + 5:
+        yield f"I² is far from REML's {check.i2:.0f}%"
+
+
+def _modes(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    table, said = analysis.comparison, _find(r"finds (one|\d+) mode", text)
+    if "smooth mixture" not in table.index or not table["converged"]["smooth mixture"]:
+        yield from ["it judges a shape without a converged mixture"] * bool(said)
+    elif "Apart from that row" not in text:
+        if [x.replace("one", "1") for x in said] != [str(table["n_modes"]["smooth mixture"])]:
+            yield "the number of modes is not the table's"
+        claims = "may describe few studies" in text or re.search("and (a )?long tails? o", text)
+        if claims and table["elpd"]["smooth mixture"] < table["elpd"]["two-level"] + 4:
+            yield "it claims a shape that predicts no better"
+
+
+def _models(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    table, headline = analysis.comparison, analysis.headline
+    lead = table["elpd"] - table["elpd"][headline]
+    if _find(r"numbers are from the '([^']+)' model", text) != (headline,):
+        yield "it names another model"
+    worse = re.findall("'([^']+)'", "".join(_find(r"([^.]*) predicts? clearly worse", text)))
+    if (lead[worse] > -4).any():
+        yield "a model that is not far behind is called clearly worse"
+    if set(re.findall(r"'([^']+)' scores higher", text)) != set(lead.index[lead >= 4]):
+        yield "the models that score much higher are not the ones explained"
+    for words, best in (
+        ("(?:both )?the smallest D", table["dm"].idxmin()),
+        ("the best l", lead.idxmax()),
+    ):
+        if _find(rf"'([^']+)' has {words}", text) not in ((best,), ()):
+            yield "it names the wrong model as first"
+    if "mixture" in table.index:
+        phi = analysis.fits["mixture"].summary().loc["phi", "median"]
+        if ("φ" not in text and not 0.5 < phi < 2) or ("φ" in text and 1 / 1.5 < phi < 1.5):
+            yield f"what it says of φ does not suit {phi:.2f}"
+
+
+def _moderators(analysis: bm.Analysis, text: str) -> Iterator[str]:
+    yield from ()

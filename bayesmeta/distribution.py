@@ -6,13 +6,14 @@ from collections.abc import Callable
 from enum import StrEnum
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayesmeta.util import validate
+from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array
@@ -28,7 +29,7 @@ _BLUR, _MANY = 0.1, 100
 _MAX_BINS = 1000
 #: Of more components than this, those are merged whose log variances, and whose means in SDs,
 #: differ by less than that.
-_FEW_COMPONENTS, _ALIKE = 500, 0.04
+_FEW_COMPONENTS, ALIKE = 500, 0.04
 
 
 class Subject(StrEnum):
@@ -38,6 +39,18 @@ class Subject(StrEnum):
     OBSERVED = "observed effects"  # sampling error included
 
     __repr__ = str.__repr__
+
+
+class Errors(NamedTuple):
+    """The Monte Carlo half-widths of a distribution's summaries, with limits at 95%."""
+
+    mean: float = 0.0
+    sd: float = 0.0
+    lower: float = 0.0
+    median: float = 0.0
+    upper: float = 0.0
+    skewness: float = 0.0
+    kurtosis: float = 0.0
 
 
 @public(
@@ -67,6 +80,8 @@ class EffectDistribution(ABC):
     measure: str | None = None
     #: How many studies the distribution rests on.
     n_studies = 1
+    #: All zero unless it rests on draws.
+    mcci = Errors()
 
     @abstractmethod
     def _pdf(self, x: Array) -> Array: ...
@@ -185,12 +200,21 @@ class EffectDistribution(ABC):
         return pd.Series({**centre, **spread, **shape, "modes": self.modes.tolist()})
 
     def __repr__(self) -> str:
-        lower, upper = self.interval()
+        errors, (lower, upper) = self.mcci, self.interval()
+
+        def effect(value: float, error: float) -> str:
+            return rounded(value, 3, max(error, errors.mean)) if any(errors) else f"{value:.3g}"
+
+        def shape(value: float, error: float) -> str:
+            return rounded(value, 3, max(error, 0.01)) if any(errors) else f"{value:z.2f}"
+
         return (
-            f"Distribution of {self.subject}: mean {self.mean:.3g}, SD {self.sd:.3g}, "
-            f"median {self.median:.3g}, 95% from {lower:.3g} to {upper:.3g}\n"
-            f"  modes {', '.join(f'{mode:.3g}' for mode in self.modes)}; "
-            f"skewness {self.skewness:.2f}, kurtosis {self.kurtosis:.2f}"
+            f"Distribution of {self.subject}: mean {effect(self.mean, errors.mean)}, "
+            f"SD {effect(self.sd, errors.sd)}, median {effect(self.median, errors.median)}, "
+            f"95% from {effect(lower, errors.lower)} to {effect(upper, errors.upper)}\n"
+            f"  modes {', '.join(effect(mode, errors.median) for mode in self.modes)}; "
+            f"skewness {shape(self.skewness, errors.skewness)}, "
+            f"kurtosis {shape(self.kurtosis, errors.kurtosis)}"
         )
 
 
@@ -224,8 +248,8 @@ class NormalMixture(EffectDistribution):
             return weights, means, variances
         # Cells are measured from the mixture's own centre and scale, so units do not matter.
         centre, unit = np.average(means, weights=weights), np.average(variances, weights=weights)
-        width = np.round(np.log(variances / unit) / _ALIKE)
-        place = np.round((means - centre) / (_ALIKE * np.sqrt(unit * np.exp(width * _ALIKE))))
+        width = np.round(np.log(variances / unit) / ALIKE)
+        place = np.round((means - centre) / (ALIKE * np.sqrt(unit * np.exp(width * ALIKE))))
         cell = pd.factorize(width + 1j * place)[0]
         totals = np.bincount(cell, weights)
         middles = centre + np.bincount(cell, weights * (means - centre)) / totals

@@ -15,11 +15,19 @@ def reported(measure: str | None, value: float, error: float = 0.0) -> str:
 
 
 def reported_together(measure: str | None, values: Iterable[float], error: float) -> list[str]:
-    """An estimate and then its limits, to the decimal place that the estimate's MCCI supports."""
+    """An estimate and then its limits, to the decimal place that the estimate's MCCI supports.
+
+    A ratio or a rate cannot be zero, so one that is too small for that place keeps its first digit.
+    """
     scale, values = find_measure(measure), list(values)
     with np.errstate(over="ignore", invalid="ignore"):
         spread = float(scale.back(values[0] + error) - scale.back(values[0] - error)) / 2
-        return [rounded(float(scale.shown(value)), error=spread) for value in values]
+        shown = [float(scale.shown(value)) for value in values]
+    texts = [rounded(x, error=spread) for x in shown]
+    return [
+        rounded(x, 1) if scale.is_ratio and not text.strip("0.") else text
+        for x, text in zip(shown, texts, strict=True)
+    ]
 
 
 def impossible(measure: str | None, values: Iterable[float]) -> str:

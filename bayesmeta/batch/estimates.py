@@ -1,10 +1,11 @@
-"""The numbers in one row of the table, from a fit's draws or straight from quadrature."""
+"""The numbers in one row of the table, from a fit or straight from quadrature."""
 
 from typing import Any
 
 import numpy as np
 
 from bayesmeta.models.base import Model
+from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import FittedModel
@@ -15,13 +16,18 @@ COEFFICIENT = ("", "_sd", "_lower", "_upper", "_p_positive")
 SPREAD = ("tau", "tau_lower", "tau_upper", "pred_lower", "pred_upper")
 
 
-def from_draws(fit: Fit) -> dict[str, Any]:
+def from_fit(fit: Fit) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for name in _coefficient_names(fit.model):
-        x = fit.scalars[name]
-        row |= _named(name, [x.mean(), x.std(ddof=1), *np.quantile(x, LIMITS), np.mean(x > 0)])
-    row |= {name: x.mean() for name, x in fit.scalars.items() if name.startswith("included[")}
-    tau = np.quantile(fit.variables.get("tau", 0.0), MEDIAN_AND_LIMITS)
+        x = marginals.scalar(fit, name)
+        row |= _named(name, [x.mean, x.sd, *x.quantile(list(LIMITS)), x.probability(0, np.inf)[0]])
+    flags = [name for name in fit.scalars if name.startswith("included[")]
+    row |= {name: marginals.scalar(fit, name).mean for name in flags}
+    tau = (
+        marginals.scalar(fit, "tau").quantile(list(MEDIAN_AND_LIMITS))
+        if "tau" in fit.scalars
+        else np.zeros(3)
+    )
     row |= zip(SPREAD, [*tau, *fit.predictive().interval()], strict=True)
     standing = fit.model.about.standing
     unimodal = standing.is_normal or standing is Standing.CONSTANT
@@ -36,7 +42,7 @@ def integrable(model: Model) -> NormalProblem | None:
 
 
 def from_quadrature(model: Model, problem: NormalProblem) -> dict[str, Any]:
-    """What `from_draws` would give with endless draws."""
+    """What `from_fit` would give, without the time that a fit's draws take."""
     found = summarise(problem, model.design.scale)
     row: dict[str, Any] = {}
     for i, name in enumerate(_coefficient_names(model)):

@@ -21,6 +21,8 @@ from bayesmeta.data.table import as_text
 from bayesmeta.models import registry
 from bayesmeta.models.base import Model
 from bayesmeta.models.sets import ModelSet, blaming
+from bayesmeta.results.dm import predictive_error
+from bayesmeta.results.loo import cross_validate
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.normal.quadrature import QuadratureError
 from bayesmeta.util.errors import InputError, listing
@@ -103,11 +105,12 @@ class Job:
         if direct is None or self.scores:
             fit = model.sample(settings)
             fit.warn()
-            direct = direct or estimates.from_draws(fit)
+            direct = direct or estimates.from_fit(fit)
         row |= direct | _baselines(model)
         if fit is not None and self.scores:
-            score = fit.loo()
-            row |= {"dm": fit.dm().value, "elpd": score.elpd, "elpd_se": score.se}
+            score = cross_validate(fit, None, None)
+            score.warn()
+            row |= {"dm": predictive_error(fit).value, "elpd": score.elpd, "elpd_se": score.se}
 
 
 @contextmanager

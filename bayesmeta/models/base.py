@@ -99,7 +99,8 @@ class Model(Specification):
             ``"pymc"`` samples `to_pymc`.
         mcci
             Keep more draws until the 95% Monte Carlo interval of every row of the summary has
-            at most this half-width. A dict sets it for some rows only, or for ``"dm"``.
+            at most this half-width. A dict sets it for some rows only, or for ``"dm"``. An exact
+            fit's own numbers need no draws, so there it improves only `Fit.idata`.
         max_draws
             The cap on one chain's length, counting the draws that thinning skips. By default
             256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000,
@@ -120,12 +121,15 @@ class Model(Specification):
             as_declared = settings.sampler == "auto" and self.extension is None
             fast = self.fast_sampler(**common) if as_declared else None
             sampler = fast or self._pymc_sampler(**common)
-            evidence = getattr(sampler, "log_evidence", None)
+            exact = {name: getattr(sampler, name, None) for name in ("log_evidence", "quadrature")}
+            kind = sampler.kind
             return run(
                 sampler,
                 settings,
-                settings.max_draws or sampler.kind.longest_chain(len(self._studies)),
-                lambda draws: Fit(self, draws, sampler.kind.name, settings, evidence, progressbar),
+                settings.max_draws or kind.longest_chain(len(self._studies)),
+                lambda draws: Fit(
+                    self, draws, kind.name, settings, **exact, progressbar=progressbar
+                ),
             )
 
     def _pymc_sampler(self, **common: Any) -> Sampler:

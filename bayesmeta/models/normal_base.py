@@ -82,7 +82,9 @@ class NormalModel(Model):
         scales = {name: p for name in self.scales if (p := self.prior_set.scale(name)) is not None}
         if not self._is_gaussian or regression is None or len(scales) < len(self.scales):
             return None
-        return NormalProblem(regression, self._structure(), scales, self._variances, self._unit)
+        return NormalProblem(
+            regression, self._structure(), scales, self._variances, self._unit, self._derived
+        )
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
         if (problem := self.problem()) is None:

@@ -8,19 +8,21 @@ import pandas as pd
 from scipy import special
 
 from bayesmeta.answers.phrases import joined
-from bayesmeta.data.measures import find_measure
+from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.results import marginals
+from bayesmeta.results.dm import predictive_error
 from bayesmeta.results.fit import Fit
-from bayesmeta.results.loo import cross_validate, error_of_sum
+from bayesmeta.results.loo import CrossValidation, cross_validate, error_of_sum
 from bayesmeta.results.sentences import ranking_sentences
-from bayesmeta.util.display import as_html, as_text
+from bayesmeta.util.display import Part, as_html, as_text, rounded
 from bayesmeta.util.errors import InputError, listing, warn
 
 Fits = Mapping[str, Fit] | Sequence[Fit] | Fit
 
 #: A model predicts clearly worse when its elpd is lower by this much, with this probability.
 _CLEAR_DIFFERENCE, _CLEAR_PROBABILITY = 4, 0.975
+_EFFECTS = ["mu", "mu_lower", "mu_upper", "pred_lower", "pred_upper"]
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,20 @@ class Ranking:
 class _Comparison(pd.DataFrame):
     """A DataFrame that prints its reading below. Anything derived from it is a plain one."""
 
+    def _parts(self) -> list[Part]:
+        shown, errors = pd.DataFrame(self).copy(), self.attrs.get("mcci", {})
+        for name in shown.select_dtypes(float):
+            shown[name] = [
+                rounded(x, 2 if name == "dm_mcci" else 4, errors.get(model, {}).get(name, 0.0))
+                for model, x in shown[name].items()
+            ]
+        return [shown, self.attrs.get("reading", "")]
+
     def __repr__(self) -> str:
-        return as_text([pd.DataFrame(self), self.attrs.get("reading", "")])
+        return as_text(self._parts())
 
     def _repr_html_(self) -> str:
-        return as_html([pd.DataFrame(self), self.attrs.get("reading", "")])
+        return as_html(self._parts())
 
 
 def compare(
@@ -71,6 +82,11 @@ def compare(
         it is real; ``mu``, ``mu_lower`` and ``mu_upper``; ``tau`` (its median); ``pred_lower`` and
         ``pred_upper`` for a new study; ``n_modes``; ``converged``; and for a measure such as RR,
         the pooled ``risk_ratio`` with its limits. Intervals are 95%.
+
+        With moderators, ``mu`` and the prediction average over the studies' own moderators. Both
+        are cut to the range that the measure can take, such as 0 to 1 for a proportion. An exact
+        fit has a ``dm_mcci`` of zero. The other fits print only the digits that their Monte Carlo
+        errors support, though the table holds them all.
     """
     named = by_name(fits)
     _require_same_studies(named)
@@ -83,8 +99,8 @@ def compare(
             warn(f"{name}: {doubt}")
         gaps = scores[name].pointwise - best.pointwise
         rows[name] = {
-            **{"dm": fit.dm().value, "dm_mcci": fit.dm().mcci},
-            "dm_marginal": fit.dm("marginal").value,
+            **{"dm": predictive_error(fit).value, "dm_mcci": predictive_error(fit).error},
+            "dm_marginal": predictive_error(fit, "marginal").value,
             **{"elpd": scores[name].elpd, "elpd_se": scores[name].se},
             **{"elpd_diff": gaps.sum(), "elpd_diff_se": error_of_sum(gaps)},
             "p_worse": probability_worse(gaps),
@@ -92,13 +108,43 @@ def compare(
             **{"n_modes": len(fit.predictive(at=STUDIES).modes), "converged": fit.converged},
         }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model")
-    if (measure := find_measure(next(iter(named.values())).studies.measure)).is_transformed:
-        prefix = measure.reported.lower().replace(" ", "_")
-        for suffix in ("", "_lower", "_upper"):
-            table[prefix + suffix] = measure.back(table["mu" + suffix])
+    measure = find_measure(next(iter(named.values())).studies.measure)
+    table[_EFFECTS] = table[_EFFECTS].clip(*measure.bounds)
+    for name, source in _reported_columns(measure).items():
+        table[name] = measure.back(table[source])
     result = _Comparison(table.sort_values("dm", kind="stable"))
+    result.attrs["mcci"] = {
+        name: _errors(fit, rows[name], scores[name], best) for name, fit in named.items()
+    }
     result.attrs["reading"] = joined(*ranking_sentences(ranking(result))) if len(named) > 1 else ""
     return result
+
+
+def _reported_columns(measure: Measure) -> dict[str, str]:
+    """The columns on the scale that people read, each with the one that it comes from."""
+    prefix = measure.reported.lower().replace(" ", "_")
+    suffixes = ("", "_lower", "_upper") if measure.is_transformed else ()
+    return {prefix + suffix: "mu" + suffix for suffix in suffixes}
+
+
+def _errors(
+    fit: Fit, row: dict[str, float], score: CrossValidation, best: CrossValidation
+) -> dict[str, float]:
+    """The Monte Carlo half-width that sets the last printed place of each column."""
+    mean, new = marginals.overall_mean(fit).mcci, fit.predictive(at=STUDIES).mcci
+    measure = find_measure(fit.studies.measure)
+    shown = float(measure.back(row["mu"] + mean) - measure.back(row["mu"] - mean)) / 2
+    gap = 0.0 if score is best else float(np.hypot(score.mcci, best.mcci))
+    # The probability of being worse is about Φ(−difference / its standard error).
+    z = (row["elpd_diff"] + np.array([-gap, gap])) / (row["elpd_diff_se"] or np.inf)
+    return {
+        **{"dm": row["dm_mcci"], "dm_marginal": predictive_error(fit, "marginal").error},
+        **{"elpd": score.mcci, "elpd_se": score.mcci, "elpd_diff": gap, "elpd_diff_se": gap},
+        "p_worse": float(np.ptp(special.ndtr(z))) / 2,
+        **dict.fromkeys(["mu", "mu_lower", "mu_upper"], mean),
+        **{"tau": marginals.tau(fit).mcci, "pred_lower": new.lower, "pred_upper": new.upper},
+        **dict.fromkeys(_reported_columns(measure), shown),
+    }
 
 
 def estimates(fit: Fit) -> dict[str, float]:

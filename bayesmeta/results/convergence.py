@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesmeta.results import dm
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.protocol import Sampler
@@ -77,7 +78,7 @@ def excess_mcci(fit: "Fit") -> dict[str, float]:
     for name, wanted in targets.items():
         validate.choice("A key of mcci", name, [*fit.scalars, "dm"])
         ratios[name] = (
-            fit.unmarked_dm().mcci if name == "dm" else half_width(fit.scalars[name])
+            dm.of_draws(fit).mcci if name == "dm" else half_width(fit.scalars[name])
         ) / wanted
     return {name: ratio for name, ratio in ratios.items() if ratio > 1}
 

@@ -1,6 +1,5 @@
 """The mean-square predictive error D(m)."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,17 +7,19 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.answers.marked import Marked
-from bayesmeta.data.studies import Studies
 from bayesmeta.results.monte_carlo import half_width
-from bayesmeta.results.protocols import Effects
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
-from bayesmeta.util.types import Array, Draws
+from bayesmeta.util.interface import public
+from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from bayesmeta.results.fit import Fit
 
+
+@public("kind", "value", "fit", "penalty", "mcci", "table", "pointwise", "plot")
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveError(Marked):
     """D(m): the expected squared distance between the data and their replicates. Smaller is better.
@@ -32,7 +33,8 @@ class PredictiveError(Marked):
         D(m) and its two terms: the squared errors of the predictive means, and the predictive
         variances.
     mcci
-        The half-width of the 95% Monte Carlo interval of ``value``.
+        The half-width of the 95% Monte Carlo interval of ``value``. An exact fit's ``value`` has
+        no such error, and this describes the estimate that its draws would give.
     pointwise
         Each study's part of D(m), by label. These sum to ``value``.
     table
@@ -47,6 +49,13 @@ class PredictiveError(Marked):
     penalty: float
     mcci: float
     table: pd.DataFrame
+    #: Whether the values are from the quadrature.
+    exact: bool = False
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo half-width of ``value`` itself."""
+        return 0.0 if self.exact else self.mcci
 
     @property
     def pointwise(self) -> pd.Series:
@@ -59,43 +68,73 @@ class PredictiveError(Marked):
 
     def _body(self) -> list[Part]:
         outliers = self.table[self.table["outlier"]].sort_values("dm", ascending=False)
+        value, fit, penalty = (
+            rounded(x, 4, self.error) for x in (self.value, self.fit, self.penalty)
+        )
+        error = "" if self.exact else f" ± {rounded(self.mcci, 2)}"
         return [
-            f"{self.kind.capitalize()} D(m) = {rounded(self.value, 4)} ± {rounded(self.mcci, 2)} "
-            f"(fit {rounded(self.fit, 4)} + penalty {rounded(self.penalty, 4)})\n"
+            f"{self.kind.capitalize()} D(m) = {value}{error} (fit {fit} + penalty {penalty})\n"
             f"Outliers by √D: {listing(outliers.index) or 'none'}"
         ]
 
 
-def predictive_error(
-    studies: Studies, effects: Effects, draws: Iterable[Draws], kind: str
-) -> PredictiveError:
+def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
+    """D(m) from the quadrature, with an ``mcci`` of zero, or else from the draws."""
+    if fit.nodes is None:
+        return of_draws(fit, kind)
+    if (key := ("exact dm", kind)) not in fit.cache:
+        y, effects = fit.studies.y, fit.effects
+        moments = (
+            effects.stable_true_moments if kind == "conditional" else effects.stable_fresh_moments
+        )
+        gaps, errors = np.zeros(len(y)), np.zeros(len(y))
+        for d, weights in fit.weighted("Computing D(m)", fit.integrating_width):
+            mean, variance = moments(d)
+            gap = y - mean
+            gaps += weights @ gap
+            errors += weights @ (gap**2 + variance + effects.error_variance(d))
+        labels = pd.Index(fit.studies.labels, name="study")
+        fit.cache[key] = _from_means(kind, labels, gaps, errors, None)
+    result: PredictiveError = fit.cache[key]
+    return result
+
+
+def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     """D(m) from conditional means and variances, which are far less noisy than replicates."""
-    y, totals = studies.y, list[Array]()
-    gaps, errors = np.zeros(len(y)), np.zeros(len(y))
-    moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
-    for d in draws:
-        mean, variance = moments(d)
-        gap = y - mean
-        error = gap**2 + variance + effects.error_variance(d)
-        gaps += gap.sum(axis=0)
-        errors += error.sum(axis=0)
-        totals.append(error.sum(axis=1))
-    return from_sums(
-        kind, pd.Index(studies.labels, name="study"), gaps, errors, np.concatenate(totals)
-    )
+    if (key := ("dm", kind)) not in fit.cache:
+        y, effects, totals = fit.studies.y, fit.effects, list[Array]()
+        gaps, errors = np.zeros(len(y)), np.zeros(len(y))
+        moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
+        for d in fit.batches("Computing D(m)"):
+            mean, variance = moments(d)
+            gap = y - mean
+            error = gap**2 + variance + effects.error_variance(d)
+            gaps += gap.sum(axis=0)
+            errors += error.sum(axis=0)
+            totals.append(error.sum(axis=1))
+        labels = pd.Index(fit.studies.labels, name="study")
+        fit.cache[key] = from_sums(kind, labels, gaps, errors, np.concatenate(totals))
+    result: PredictiveError = fit.cache[key]
+    return result
 
 
 def from_sums(
     kind: str, labels: pd.Index, gaps: Array, errors: Array, per_draw: Array
 ) -> PredictiveError:
     """From each study's summed errors and squared errors, and each draw's summed squared error."""
-    dm, fit = errors / len(per_draw), (gaps / len(per_draw)) ** 2
-    root = np.sqrt(dm)
+    n = len(per_draw)
+    return _from_means(kind, labels, gaps / n, errors / n, half_width(per_draw))
+
+
+def _from_means(
+    kind: str, labels: pd.Index, gaps: Array, dm: Array, mcci: float | None
+) -> PredictiveError:
+    fit, root = gaps**2, np.sqrt(dm)
     outlier = _far_out(root, 1.5) & _far_out(fit / np.maximum(dm - fit, 1e-12 * dm + 1e-300), 3)
     columns = {"fit": fit, "penalty": dm - fit, "dm": dm, "sqrt_dm": root, "outlier": outlier}
     table = pd.DataFrame(columns, index=labels)
     value, misfit = float(dm.sum()), float(fit.sum())
-    return PredictiveError(kind, value, misfit, value - misfit, half_width(per_draw), table)
+    return PredictiveError(kind, value, misfit, value - misfit, mcci or 0.0, table, mcci is None)
 
 
 def _far_out(values: Array, ranges: float) -> Array:

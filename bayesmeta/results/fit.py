@@ -15,9 +15,9 @@ from bayesmeta.data import places
 from bayesmeta.data.places import At, check_at
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution
-from bayesmeta.results import convergence, idata, loo, marginals, prediction, storage
-from bayesmeta.results.dm import PredictiveError, predictive_error
-from bayesmeta.results.monte_carlo import half_width, interval_table
+from bayesmeta.results import convergence, dm, idata, loo, prediction, storage, summary
+from bayesmeta.results.dm import PredictiveError
+from bayesmeta.results.monte_carlo import interval_table
 from bayesmeta.results.protocols import Effects, FittedModel
 from bayesmeta.results.questions import (
     drawing,
@@ -30,7 +30,8 @@ from bayesmeta.results.questions import (
 )
 from bayesmeta.results.sentences import estimate_sentences
 from bayesmeta.results.settings import Settings
-from bayesmeta.samplers.normal.nodes import Nodes, nodes
+from bayesmeta.samplers.normal.nodes import Nodes
+from bayesmeta.samplers.normal.quadrature import Quadrature
 from bayesmeta.samplers.protocol import KINDS, SamplerKind
 from bayesmeta.util import arviz_compat, validate
 from bayesmeta.util.display import Part, Printable
@@ -40,7 +41,7 @@ from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 #: What a pickled fit leaves out, and builds again when it is needed.
-_REBUILT = ("effects", "idata", "nodes")
+_REBUILT = ("effects", "idata", "nodes", "_quadrature")
 
 
 @public(
@@ -71,6 +72,9 @@ _REBUILT = ("effects", "idata", "nodes")
 class Fit(Printable):
     """The posterior of a model, as its ``fit`` method returns it."""
 
+    #: The exact sampler's, which saves integrating again.
+    _quadrature: Quadrature | None = None
+
     # It holds only the sampler's own draws. Whatever has a value a study is built on demand.
     def __init__(
         self,
@@ -80,7 +84,9 @@ class Fit(Printable):
         settings: Settings,
         log_evidence: float | None = None,
         progressbar: bool = False,
+        quadrature: Quadrature | None = None,
     ) -> None:
+        self._quadrature = quadrature
         self._model, self.draws, self._sampler = model, draws, sampler
         self.settings, self._log_evidence, self.progressbar = settings, log_evidence, progressbar
         self.shape = draws["intercept"].shape
@@ -127,19 +133,19 @@ class Fit(Printable):
         ``lower`` and ``upper`` bound the central credible interval. ``mcci`` is the half-width of
         the 95% Monte Carlo interval of the mean. The mean of ``included[term]`` is that term's
         inclusion probability.
+
+        For an exact fit the first five columns come from the quadrature and have no Monte Carlo
+        error. ``mcci``, ``ess`` and ``r_hat`` then describe only the draws in `idata`.
         """
-        lower, upper = validate.tails(level)
-        rows = {
-            name: (x.mean, x.sd, *x.quantile([lower, 0.5, upper]), half_width(self.scalars[name]))
-            for name, x in ((name, marginals.scalar(self, name)) for name in self.scalars)
-        }
-        columns = ["mean", "sd", "lower", "median", "upper", "mcci"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).join(self.diagnostics)
+        return summary.table(self, level)
 
     def mcci(self) -> pd.DataFrame:
-        """Each posterior mean and variance, and D(m), with its 95% Monte Carlo half-width."""
-        table = interval_table(self.scalars)
-        table.loc["dm"] = self.dm().value, self.dm().mcci, np.nan, np.nan
+        """The draws' means and variances, and their D(m), with 95% Monte Carlo half-widths.
+
+        An exact fit's `summary` and `dm` do not rest on the draws, and are free of these errors.
+        """
+        table, drawn = interval_table(self.scalars), dm.of_draws(self)
+        table.loc["dm"] = drawn.value, drawn.mcci, np.nan, np.nan
         return table
 
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
@@ -166,7 +172,8 @@ class Fit(Printable):
     def dm(self, kind: str = "conditional") -> PredictiveError:
         """The predictive error D(m): ``"conditional"``, as in the paper, or ``"marginal"``."""
         kind = validate.choice("kind", kind, ("conditional", "marginal"))
-        return replace(self.unmarked_dm(kind), _converged=self.converged)
+        found, mcci = dm.predictive_error(self, kind), dm.of_draws(self, kind).mcci
+        return replace(found, mcci=mcci, _converged=self.converged)
 
     @cached_property
     def idata(self) -> Any:
@@ -188,12 +195,13 @@ class Fit(Printable):
         cluster
             Leave out whole clusters of this column instead.
         max_refits
-            Where importance sampling is unreliable (Pareto k above 0.7, and sooner for the exact
-            sampler), the model is refitted, at most this often and worst first. Unreliable scores
-            that remain cause a warning. For k studies the default is 200,000/k with the exact
-            sampler, 2,000/k with the Gibbs samplers and 3 with PyMC.
+            Where importance sampling is unreliable (Pareto k above 0.7), or an exact fit's
+            quadrature does not cover the posterior without the study, the model is refitted, at
+            most this often and worst first. Unreliable scores that remain cause a warning. For k
+            studies the default is 200,000/k with the exact sampler, 2,000/k with the Gibbs
+            samplers and 3 with PyMC.
         """
-        result = loo.cross_validate(self, cluster, max_refits)
+        result = loo.with_pareto_k(self, loo.cross_validate(self, cluster, max_refits))
         result.warn()
         return result
 
@@ -322,14 +330,6 @@ class Fit(Printable):
 
     # The rest is internal: what questions, figures and reports build on.
 
-    def unmarked_dm(self, kind: str = "conditional") -> PredictiveError:
-        key = "dm", kind
-        if key not in self.cache:
-            draws = self.batches("Computing D(m)")
-            self.cache[key] = predictive_error(self.studies, self.effects, draws, kind)
-        result: PredictiveError = self.cache[key]
-        return result
-
     @cached_property
     def _plain_predictive(self) -> EffectDistribution:
         return self.predictives([{}], 0.0)[0]
@@ -348,7 +348,7 @@ class Fit(Printable):
     def nodes(self) -> Nodes | None:
         """The posterior without Monte Carlo error, if the exact sampler ran."""
         problem = self._model.problem() if self.sampler_kind.independent else None
-        return None if problem is None else nodes(problem)
+        return None if problem is None else Nodes(problem, self._quadrature)
 
     def weighted(self, work: str, width: int | None = None) -> Iterator[tuple[Draws, Array]]:
         """Batches of the nodes, or else of the draws, with weights that sum to 1 over them all.
@@ -360,8 +360,14 @@ class Fit(Printable):
             share = 1 / (self.shape[0] * self.shape[1])
             yield from ((d, np.full(len(d["intercept"]), share)) for d in self.batches(work, width))
             return
-        for part in chunks(len(self.nodes.weights), width or self.effects.width):
-            yield {n: x[part] for n, x in self.nodes.values.items()}, self.nodes.weights[part]
+        with Progress(work, len(self.nodes.weights), show=self.progressbar) as progress:
+            for d, part in self.nodes.batches(width or self.effects.width, progress):
+                yield d, self.nodes.weights[part]
+
+    @property
+    def integrating_width(self) -> int:
+        """The width of the work that integrates the coefficients out for each study."""
+        return self.effects.width * (1 + len(self._model.design.terms))
 
     @property
     def sampler_kind(self) -> SamplerKind:
@@ -433,16 +439,13 @@ class Fit(Printable):
         return replace(answer, _converged=self.converged)
 
     def _parts(self) -> list[Part]:
-        table = self.summary()
-        if len(self.model.coords()["term"]) == 1:
-            table = table.drop("beta[Intercept]")
         run = f"{self.shape[0]} × {self.shape[1]:,} draws, {self.sampler} sampler, seed {self.seed}"
         if "end_mass" in self.draws:
             run += f"; {self.draws['end_mass'].mean():.2%} of the weight on the end components"
         return [
             f"{self.model.title()}\n{self.studies.heading()}\n{run}",
             "" if self.converged else "NOT CONVERGED. " + " ".join(self.problems),
-            table,
+            summary.printed(self),
             " ".join(estimate_sentences(self)),
             self.model.caveat(),
         ]

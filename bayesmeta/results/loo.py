@@ -1,15 +1,17 @@
-"""Cross-validation: importance sampling where it is reliable, and real refits where it is not."""
+"""Cross-validation: by reweighting nodes or draws where that is reliable, and else by refits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.answers.marked import Marked
+from bayesmeta.results import reweighting
+from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.settings import Settings
-from bayesmeta.util import arviz_compat, validate
-from bayesmeta.util.display import Part
+from bayesmeta.util import validate
+from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta.util.interface import public
 from bayesmeta.util.progress import Progress
@@ -20,8 +22,6 @@ if TYPE_CHECKING:
 
     from bayesmeta.results.fit import Fit
 
-#: The most log likelihoods held at once. Past it, studies are handled in several passes.
-_MEMORY = 40_000_000
 _FEWEST_DRAWS = 10
 
 
@@ -37,7 +37,8 @@ class CrossValidation(Marked):
     pointwise
         Each one's part of ``elpd``, by label.
     table
-        For each: ``elpd``, ``pareto_k``, and the flags ``refitted`` and ``reliable``.
+        For each: ``elpd``, ``pareto_k``, and the flags ``refitted`` and ``reliable``. An exact
+        fit's scores come from its quadrature, and ``pareto_k`` describes only its draws.
     cluster
         The column whose clusters were left out, or None for single studies.
     """
@@ -46,6 +47,9 @@ class CrossValidation(Marked):
     cluster: str | None
     #: Whether the fit can be refitted at all.
     can_refit: bool = True
+    #: Whether the scores are from the quadrature, and else the Monte Carlo half-width of `elpd`.
+    exact: bool = False
+    mcci: float = 0.0
 
     @property
     def pointwise(self) -> pd.Series:
@@ -70,6 +74,12 @@ class CrossValidation(Marked):
         doubtful = self.table.index[~self.table["reliable"]]
         if not len(doubtful):
             return ""
+        if self.exact:
+            return (
+                f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: the quadrature "
+                "does not cover the posterior without them, and no refit replaced it. Raise "
+                "max_refits."
+            )
         return (
             f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: importance "
             "sampling failed, and no accurate refit replaced it. "
@@ -84,9 +94,13 @@ class CrossValidation(Marked):
             warn(f"{name}: {doubt}" if name else doubt, ConvergenceWarning)
 
     def _body(self) -> list[Part]:
+        elpd, se = (
+            rounded(x, 12, self.mcci) if self.mcci > 0.01 else f"{x:.2f}"
+            for x in (self.elpd, self.se)
+        )
         return [
-            f"Leave-one-{'cluster' if self.cluster else 'study'}-out elpd = {self.elpd:.2f} "
-            f"(SE {self.se:.2f}); {self.table['refitted'].sum()} of {len(self.table)} refitted",
+            f"Leave-one-{'cluster' if self.cluster else 'study'}-out elpd = {elpd} "
+            f"(SE {se}); {self.table['refitted'].sum()} of {len(self.table)} refitted",
             self.doubt(),
         ]
 
@@ -96,31 +110,41 @@ def error_of_sum(values: pd.Series) -> float:
 
 
 def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> CrossValidation:
+    """An exact fit's draws are not used, so its table lacks ``pareto_k`` until `with_pareto_k`."""
     budget = 0 if max_refits is None and not fit.model.can_refit else refit_budget(fit, max_refits)
     key = "loo", cluster, budget
     if key not in fit.cache:
         labels, groups = partition(fit, cluster)
-        elpd, pareto, error = _importance_sampling(fit, groups, cluster is None)
-        draws = fit.shape[0] * fit.shape[1]
-        reliable = pareto <= min(0.7, 1 - 1 / np.log10(draws))
-        # The exact sampler's refits are quick and have no Monte Carlo error, so it makes more.
-        doubtful = ~reliable | (((pareto > 0.5) | (error > 0.01)) & fit.sampler_kind.independent)
-        worst = [i for i in np.argsort(-pareto, kind="stable") if doubtful[i]]
-        refitted = np.isin(np.arange(len(groups)), worst[: budget if len(groups) > 1 else 0])
-        with Progress("Refitting", int(refitted.sum()), show=fit.progressbar) as progress:
-            for i in np.flatnonzero(refitted):
-                elpd[i], reliable[i] = refit_score(fit, groups[i])
+        exact = fit.nodes is not None
+        found = (reweighting.of_nodes if exact else reweighting.of_draws)(fit, groups, not cluster)
+        worst = found.doubtful[: budget if len(groups) > 1 else 0]
+        refitted = np.isin(np.arange(len(groups)), worst)
+        elpd, reliable, errors = found.elpd.copy(), found.reliable.copy(), [found.mcci(~refitted)]
+        with Progress("Refitting", len(worst), show=fit.progressbar) as progress:
+            for i in worst:
+                elpd[i], reliable[i], error = refit_score(fit, groups[i])
+                errors.append(error)
                 progress.advance()
-        columns = {"elpd": elpd, "pareto_k": pareto, "refitted": refitted, "reliable": reliable}
-        index = pd.Index(labels, name=cluster or "study")
+        pareto = {} if exact else {"pareto_k": found.strain}
+        columns = {"elpd": elpd, **pareto, "refitted": refitted, "reliable": reliable}
+        table = pd.DataFrame(columns, index=pd.Index(labels, name=cluster or "study"))
+        mcci = float(np.linalg.norm(errors))
         fit.cache[key] = CrossValidation(
-            pd.DataFrame(columns, index=index),
-            cluster,
-            fit.model.can_refit,
-            _converged=fit.converged,
+            table, cluster, fit.model.can_refit, exact, mcci, _converged=fit.converged
         )
     result: CrossValidation = fit.cache[key]
     return result
+
+
+def with_pareto_k(fit: "Fit", scores: CrossValidation) -> CrossValidation:
+    if not scores.exact:
+        return scores
+    if (key := ("pareto k", scores.cluster)) not in fit.cache:
+        groups = partition(fit, scores.cluster)[1]
+        fit.cache[key] = reweighting.of_draws(fit, groups, not scores.cluster).strain
+    table = scores.table.copy()
+    table.insert(1, "pareto_k", fit.cache[key])
+    return replace(scores, table=table)
 
 
 def partition(fit: "Fit", cluster: str | None) -> tuple[list[object], list[Array]]:
@@ -144,41 +168,18 @@ def refit_budget(fit: "Fit", max_refits: int | None, at_least: int = 0) -> int:
     return max(fit.sampler_kind.refits(len(fit.studies)), at_least)
 
 
-def _importance_sampling(fit: "Fit", groups: list[Array], single: bool) -> Array:
-    """Rows of each group's score, its Pareto k and its Monte Carlo error."""
-    effects, rng, results = fit.effects, fit.rng(3), []
-    step = max(_MEMORY // (fit.shape[0] * fit.shape[1]), 1)
-    for part in (slice(start, start + step) for start in range(0, len(groups), step)):
-        if single:
-            batches = fit.batches(
-                "Cross-validating", effects.width * len(fit.model.coords()["term"])
-            )
-            terms = [effects.stable_log_likelihood(d)[:, part].copy() for d in batches]
-        else:
-            batches = fit.batches("Cross-validating", effects.width // 20 + 1)
-            terms = [effects.group_log_likelihood(d, groups[part], rng) for d in batches]
-        for column in np.concatenate(terms).T:
-            efficiency = 1.0
-            if not fit.sampler_kind.independent:
-                efficiency = arviz_compat.relative_efficiency(column.reshape(fit.shape))
-            weights, pareto = arviz_compat.smoothed_weights(column, efficiency)
-            score = np.logaddexp.reduce(weights + column)
-            error = np.linalg.norm(np.exp(weights + column - score) - np.exp(weights))
-            results.append((score, pareto, error))
-    return np.array(results).T
-
-
-def refit_score(fit: "Fit", rows: Array) -> tuple[float, bool]:
-    """log p(these rows | the others) from a fit without them, and whether it can be trusted."""
+def refit_score(fit: "Fit", rows: Array) -> tuple[float, bool, float]:
+    """log p(these rows | the others) by a refit, whether it can be trusted, and its MCCI."""
     model = fit.model.predicting_from(np.setdiff1d(np.arange(len(fit.studies)), rows))
     if fit.log_evidence is not None:
         rest = model.sample(Settings(draws=10, chains=1)).log_evidence
         if rest is not None:
-            return fit.log_evidence - rest, True
+            return fit.log_evidence - rest, True, 0.0
     refit = fit.refit(model, int(rows[0]))
     rng = refit.rng(3)
     terms = refit.collect("", lambda d: fit.effects.held_out(d, rows, rng))
-    total = np.logaddexp.reduce(terms)
+    score = np.logaddexp.reduce(terms) - np.log(len(terms))
+    ratios = np.exp(terms - score)
     # For a far outlier, a handful of draws may make up the whole average.
-    effective = 1 / np.exp(2 * (terms - total)).sum()
-    return float(total - np.log(len(terms))), refit.converged and effective >= _FEWEST_DRAWS
+    enough = len(terms) / np.mean(ratios**2) >= _FEWEST_DRAWS
+    return float(score), bool(refit.converged and enough), half_width(ratios)

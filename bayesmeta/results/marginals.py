@@ -12,6 +12,7 @@ from bayesmeta.distribution import NormalMixture
 from bayesmeta.results.about import Standing
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.questions.numbers import Interval
+from bayesmeta.samplers.normal.segments import Segments
 from bayesmeta.util.types import Array, Draws
 from bayesmeta.util.validate import tails
 
@@ -68,13 +69,40 @@ class Integrated(Marginal):
         return float(self.density.cdf(upper) - self.density.cdf(lower)), 0.0
 
 
+class OfScales(Marginal):
+    """A function of the scales of an exact fit."""
+
+    def __init__(self, segments: Segments) -> None:
+        self._segments, self.mean, self.sd = segments, segments.mean, segments.sd
+
+    def quantile(self, shares: Sequence[float]) -> Array:
+        return self._segments.quantile(shares)
+
+    def probability(self, lower: float, upper: float) -> tuple[float, float]:
+        return self._segments.cdf(upper) - self._segments.cdf(lower), 0.0
+
+
+class Discrete(Marginal):
+    """A number with a few possible values, in rising order, and their exact probabilities."""
+
+    def __init__(self, values: Sequence[float], weights: Sequence[float]) -> None:
+        self._values, self._weights = np.array(values, float), np.array(weights) / sum(weights)
+        self.mean = float(self._weights @ self._values)
+        self.sd = float(np.sqrt(self._weights @ (self._values - self.mean) ** 2))
+
+    def quantile(self, shares: Sequence[float]) -> Array:
+        return np.asarray(self._values[np.searchsorted(np.cumsum(self._weights)[:-1], shares)])
+
+    def probability(self, lower: float, upper: float) -> tuple[float, float]:
+        return float(self._weights @ ((self._values > lower) & (self._values < upper))), 0.0
+
+
 def linear(fit: "Fit", row: Array) -> Marginal:
     """``row @ (intercept, standardised slopes)``."""
-    if (nodes := fit.nodes) is None:
+    if fit.nodes is None:
         return Drawn(row[0] * fit.draws["intercept"] + fit.draws["slope"] @ row[1:])
-    variances = nodes.coefficients.variance(row[None, None])[:, 0]
-    means = nodes.coefficients.mean() @ row
-    return Integrated(NormalMixture.merged(nodes.weights, means, np.sqrt(variances)))
+    weights, means, variances = fit.nodes.linear(row)
+    return Integrated(NormalMixture.merged(weights, means, np.sqrt(variances)))
 
 
 def mean_at(fit: "Fit", at: Mapping[str, Any]) -> Marginal:
@@ -121,23 +149,45 @@ def has_moderated_weights(fit: "Fit") -> bool:
 
 def scalar(fit: "Fit", name: str) -> Marginal:
     """A row of the fit's summary."""
-    return mean_at(fit, {}) if name == "mu" else Drawn(fit.scalars[name])
+    if fit.nodes is None:
+        return Drawn(fit.scalars[name])
+    design = fit.model.design
+    slopes, flags = ([f"{kind}[{term}]" for term in design.terms] for kind in ("beta", "included"))
+    if name == "mu" or (name == "beta[Intercept]" and not slopes):
+        return overall_mean(fit)
+    if name in slopes:
+        return linear(fit, np.r_[0.0, (np.array(slopes) == name) / design.scale])
+    if name == "beta[Intercept]":
+        return linear(fit, np.r_[1.0, -design.center / design.scale])
+    if name in flags:
+        included = fit.nodes.values["included"][:, flags.index(name)]
+        return Discrete([0, 1], list(np.bincount(included, fit.nodes.weights, 2)))
+    return derived(fit, lambda scales: scales[name])
 
 
 def derived(fit: "Fit", function: Callable[[Draws], Array]) -> Marginal:
-    """An elementwise function of the reported scales, such as I² from ``tau``."""
-    return Drawn(function(fit.variables))
+    """An elementwise function of the reported scales, such as I² from ``tau``.
+
+    Where the effects do not vary, ``tau`` is zero.
+    """
+    constant = fit.model.about.standing is Standing.CONSTANT
+    if fit.nodes is None:
+        scales = ({"tau": np.zeros(fit.shape)} if constant else {}) | fit.variables
+        return Drawn(np.broadcast_to(function(scales), fit.shape))
+    if constant:
+        return Discrete([np.asarray(function({"tau": np.zeros(1)})).item()], [1])
+    return OfScales(fit.nodes.of_scales(function))
 
 
 def tau(fit: "Fit") -> Marginal:
     """The SD of the true effects around the mean at their own moderators."""
     if fit.model.about.standing is Standing.CONSTANT:
-        return Drawn(np.zeros(fit.shape))
-    if not has_moderated_weights(fit):
-        return scalar(fit, "tau")
-    if "residual tau" not in fit.cache:
-        fit.cache["residual tau"] = Drawn(
-            fit.collect("", lambda d: np.sqrt(fit.effects.fresh_moments(d)[1].mean(axis=1)))
-        )
-    found: Marginal = fit.cache["residual tau"]
+        return Discrete([0], [1])
+    if "tau" not in fit.cache:
+        fit.cache["tau"] = _residual_tau(fit) if has_moderated_weights(fit) else scalar(fit, "tau")
+    found: Marginal = fit.cache["tau"]
     return found
+
+
+def _residual_tau(fit: "Fit") -> Marginal:
+    return Drawn(fit.collect("", lambda d: np.sqrt(fit.effects.fresh_moments(d)[1].mean(axis=1))))

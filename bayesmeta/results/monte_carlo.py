@@ -10,14 +10,17 @@ from bayesmeta.util.types import Array, Draws
 
 def standard_error(values: Array) -> float:
     """The standard error of the mean of S draws, from batches of ⌊√S⌋, chain after chain."""
-    size, batches = _batching(values.size)
-    means = values.ravel()[: size * batches].reshape(batches, size).mean(axis=1)
-    return math.sqrt(size * means.var(ddof=1) / values.size)
+    return _standard_error(*batch_means(values), values.size)
 
 
 def half_width(values: Array) -> float:
     """The half-width of the 95% interval for that mean."""
-    return float(special.stdtrit(_batching(values.size)[1] - 1, 0.975)) * standard_error(values)
+    return half_width_of_batches(*batch_means(values), values.size)
+
+
+def half_width_of_batches(means: Array, size: int, draws: int) -> float:
+    """The same from the means of batches of ``size`` draws each."""
+    return float(special.stdtrit(len(means) - 1, 0.975)) * _standard_error(means, size, draws)
 
 
 def interval_table(variables: Draws) -> pd.DataFrame:
@@ -30,5 +33,11 @@ def interval_table(variables: Draws) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
-def _batching(draws: int) -> tuple[int, int]:
-    return math.isqrt(draws), draws // math.isqrt(draws)
+def batch_means(values: Array) -> tuple[Array, int]:
+    """The batches' means, and their size."""
+    size = math.isqrt(values.size)
+    return values.ravel()[: values.size // size * size].reshape(-1, size).mean(axis=1), size
+
+
+def _standard_error(means: Array, size: int, draws: int) -> float:
+    return math.sqrt(size * means.var(ddof=1) / draws)

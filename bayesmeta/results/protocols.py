@@ -124,6 +124,14 @@ class Effects(ABC):
     def fresh_moments(self, d: Draws) -> tuple[Array, Array]:
         """Mean and variance of a new true effect at each study's moderators."""
 
+    def stable_true_moments(self, d: Draws) -> tuple[Array, Array]:
+        """`true_moments` with the coefficients integrated out, if they can be."""
+        return self.true_moments(d)
+
+    def stable_fresh_moments(self, d: Draws) -> tuple[Array, Array]:
+        """`fresh_moments` with the coefficients integrated out, if they can be."""
+        return self.fresh_moments(d)
+
     @abstractmethod
     def error_variance(self, d: Draws) -> Array:
         """The variance of each observed effect around its true effect."""
@@ -162,7 +170,10 @@ class Effects(ABC):
     def new_effects(
         self, d: Draws, where: Places, variance: float
     ) -> list[tuple[Array, Array, Array]]:
-        """For each place: weights, means and variances of normals that average to a new effect."""
+        """For each place: weights, means and variances of normals that average to a new effect.
+
+        They broadcast together, and their last axis is that of the draws.
+        """
 
 
 def log_normal(gap: Array, variance: Array) -> Array:

@@ -1,6 +1,7 @@
 """Regression coefficients under normal priors, integrated out or drawn, given ZᵀΣ⁻¹Z."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,11 +71,19 @@ class Coefficients:
         noisy = self._score + rng.standard_normal(self._score.shape)
         return np.asarray(self._origin + self._sds * _backward(self._root, noisy))
 
+    @cached_property
+    def _factor(self) -> Array:
+        """F, such that FFᵀ is the covariance."""
+        inverse = 1 / self._root if self._root.shape[-1] == 1 else np.linalg.inv(self._root)
+        return np.asarray((inverse * self._sds[..., None, :]).swapaxes(-1, -2))
+
     def variance(self, rows: Array) -> Array:
         """The variance of ``rows @ coefficients``, for rows of shape (n or 1, rows, m)."""
-        inverse = 1 / self._root if self._root.shape[-1] == 1 else np.linalg.inv(self._root)
-        whitening = inverse * self._sds[..., None, :]
-        return np.asarray(((rows @ whitening.swapaxes(-1, -2)) ** 2).sum(axis=-1))
+        white = rows * self._factor if rows.shape[-1] == 1 else rows @ self._factor
+        return np.asarray(np.einsum("...i,...i->...", white, white))
+
+    def covariance(self) -> Array:
+        return np.asarray(self._factor @ self._factor.swapaxes(-1, -2))
 
 
 def named(coefficients: Array) -> Draws:

@@ -29,18 +29,26 @@ def rounded(value: float, digits: int = 3, error: float = 0.0) -> str:
     """A number to so many significant digits, without an exponent at everyday sizes.
 
     With a Monte Carlo half-width as ``error``, it stops at the last decimal place that is no
-    smaller than that.
+    smaller than that. Where that leaves no decimals, a number that exceeds its error keeps its
+    first digit: 7.3 ± 1.2 is "7" and not "10".
     """
-    if 0 < error < math.inf and 0 < abs(value) < math.inf:
-        place, first = math.ceil(math.log10(error)), math.floor(math.log10(abs(value)))
-        if first - place + 1 < digits:
-            place = min(place, max(first, math.floor(math.log10(error))))
-            if place >= -8 and abs(value) < 1e9:
-                return f"{round(value, -place):z,.{max(-place, 0)}f}"
-            digits = max(first - place + 1, 1)
+    if error > 0 and 0 < abs(value) < math.inf:
+        first = math.floor(math.log10(abs(value)))
+        place = math.ceil(math.log10(min(error, 1e300)))
+        if place >= 0 and abs(value) > error:
+            place = min(place, first)
+        # Past so many digits a whole number is printed in full, unless its error forbids that.
+        if place > first - digits + 1 or (place > 0 and abs(value) < 1e9):
+            return _to_place(round(value, -place), place)
     if 10**digits - 0.5 <= abs(value) < 1e9:
         return f"{value:,.0f}"
-    return f"{value + 0.0:#.{digits}g}".rstrip(".") if value else "0"
+    return f"{value + 0.0:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+
+
+def _to_place(value: float, place: int) -> str:
+    if place >= -8 and abs(value) < 1e9:
+        return f"{value:z,.{max(-place, 0)}f}"
+    return f"{value:.{math.floor(math.log10(abs(value))) - place}e}" if value else "0"
 
 
 def _cell(value: float) -> str:

@@ -130,13 +130,17 @@ class MixtureEffects(Effects):
         rows = np.concatenate(list(groups))
         gaps = (self.y - self._expected(d))[:, rows, None]
         variances = (self.error_variance(d) + self._within(d))[:, rows, None]
-        terms = np.empty(gaps.shape[:2])
-        for i, centre in enumerate(probit.centres(d, self._w[rows])[..., None]):
+        distinct, which = np.unique(self._w[rows], axis=0, return_inverse=True)
+        # Studies with the same weight moderators share their cells' weights.
+        index: Any = which.ravel() if len(distinct) > 1 else slice(None)
+        terms = log_normal(0.0 * gaps, variances)[..., 0]
+        for i, centre in enumerate(probit.centres(d, distinct)[..., None]):
             weights, means = self._nearby(d, i, centre, rng)
-            parts = log_normal(gaps[i] - means, variances[i])
-            parts += np.log(np.maximum(weights, 1e-300))
-            top = parts.max(axis=1)
-            terms[i] = top + np.log(np.exp(parts - top[:, None]).sum(axis=1))
+            parts = np.square(gaps[i] - means[index]) * (-0.5 / variances[i])
+            parts += np.log(np.maximum(weights, 1e-300))[index]
+            top = parts.max(axis=1, keepdims=True)
+            # The floor changes no sum, and spares the slow exponentials that underflow.
+            terms[i] += top[:, 0] + np.log(np.exp(np.maximum(parts - top, -60)).sum(axis=1))
         return np.add.reduceat(terms, np.cumsum([0, *map(len, groups)])[:-1], axis=1)
 
     def _nearby(
@@ -145,8 +149,9 @@ class MixtureEffects(Effects):
         """In draw i, the weights and means of all cells within reach of each centre (rows, 1)."""
         reach = int(6 * d["sigma_omega"][i]) + 1
         cells = np.clip(np.ceil(centre), *self.ends) + np.arange(-reach, reach + 1)
-        weights = probit.weights(cells, centre, d["sigma_omega"][i], self.ends)
-        weights[(cells < self.ends[0]) | (cells > self.ends[1])] = 0
+        edges = np.column_stack([cells[:, 0] - 1, cells])
+        edges[edges < self.ends[0]], edges[edges >= self.ends[1]] = probit.UNBOUNDED
+        weights = np.diff(special.ndtr((edges - centre) / d["sigma_omega"][i]))
         return weights, self._cell_means(d, i, cells, rng)
 
     def mean_effects(self, d: Draws, where: Places, rng: np.random.Generator) -> Array:
@@ -172,7 +177,8 @@ class MixtureEffects(Effects):
         for x, w in zip(*where, strict=True):
             weights = self._weights(d, occupied, w[None])[:, 0]
             means, spread = locate(np.r_[1.0, x])
-            results.append((weights, means, spread + self._within(d) + self._phi(d) * variance))
+            variances = spread + self._within(d) + self._phi(d) * variance
+            results.append((weights.T, means.T, variances.T))
         return results
 
     def _locator(self, d: Draws, occupied: Occupied) -> Any:

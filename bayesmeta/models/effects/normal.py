@@ -76,50 +76,94 @@ class NormalEffects(Effects):
         assert self._regression is not None
         return self._regression.given(gram, self._regression.prior.sds(d.get("included")))
 
+    def _distinct(self, d: Draws) -> tuple[Array, Array, Any]:
+        """a and b without the repeats that subsets make, and the index that restores those."""
+        a, b = self._ab(d)
+        new = np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])]
+        return a[new], b[new], slice(None) if new.all() else np.cumsum(new) - 1
+
+    def _integrated(self, d: Draws, then: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+        """The mean and variance of ``then(Σ⁻¹(y − Xβ))`` over β, and the diagonal of Σ⁻¹.
+
+        ``then`` is linear, and the diagonal has a row for each distinct (a, b).
+        """
+        assert self._regression is not None
+        a, b, index = self._distinct(d)
+        solve, diagonal = self._structure.solver(a, b)
+        *columns, data = (then(solve(column[None])) for column in self._regression.z.T)
+        coefficients = self._coefficients(d, self._gram(a, b)[1][index])
+        shift, solved = coefficients.mean() - self._regression.origin, np.stack(columns, -1)[index]
+        mean = data[index] - np.einsum("nkm,nm->nk", solved, shift)
+        return mean, coefficients.variance(solved), diagonal
+
+    def stable_true_moments(self, d: Draws) -> tuple[Array, Array]:
+        if self._regression is None:
+            return self.true_moments(d)
+        a, b, index = self._distinct(d)
+        error, variance, diagonal = self._integrated(d, self._structure.times_sampling)
+        return self._y - error, variance + self._structure.effect_variance(a, b, diagonal)[index]
+
+    def stable_fresh_moments(self, d: Draws) -> tuple[Array, Array]:
+        if self._regression is None:
+            return self.fresh_moments(d)
+        a, b, index = self._distinct(d)
+        coefficients = self._coefficients(d, self._gram(a, b)[1][index])
+        rows = self._regression.z[: None if self._x.size else 1, :-1]
+        return coefficients.mean() @ rows.T, coefficients.variance(rows[None]) + (a + b)[
+            index, None
+        ]
+
     def stable_log_likelihood(self, d: Draws) -> Array:
         if self._regression is None:
             return self.log_likelihood(d)
-        a, b = self._ab(d)
-        solve, diagonal = self._structure.solver(a, b)
-        x = self._regression.z[:, :-1]
-        coefficients = self._coefficients(d, self._gram(a, b)[1])
-        solved = np.stack([solve(np.tile(column, (len(a), 1))) for column in x.T], axis=-1)
-        precision = np.maximum(diagonal - coefficients.variance(solved), 1e-15 * diagonal)
-        return log_normal(solve(self._y - coefficients.mean() @ x.T) / precision, 1 / precision)
+        score, variance, diagonal = self._integrated(d, np.asarray)
+        diagonal = diagonal[self._distinct(d)[2]]
+        precision = np.maximum(diagonal - variance, 1e-15 * diagonal)
+        return log_normal(score / precision, 1 / precision)
 
     def group_log_likelihood(
         self, d: Draws, groups: Sequence[Array], rng: np.random.Generator
     ) -> Array:
-        # Leaving a group out changes only the blocks that it touches.
-        a, b = self._ab(d)
-        block, columns = self._structure.block, []
-        whole = None if self._regression is None else self._gram(a, b)
+        if self._regression is None:
+            ratios = [
+                self._log_density(d, touched) - self._log_density(d, rest)
+                for touched, rest in map(self._touched, groups)
+            ]
+            return np.column_stack(ratios)
+        a, b, index = self._distinct(d)
+        z, sds = self._regression.z, self._regression.prior.sds(d.get("included"))
+        gram = self._gram(a, b)[1]
+        whole, columns = (
+            self._regression.given(gram[index], sds).log_likelihood(0 * a[index], 0),
+            [],
+        )
         for group in groups:
-            touched = np.flatnonzero(np.isin(block, block[group]))
-            rest = np.setdiff1d(touched, group)
-            if whole is None:
-                columns.append(self._log_density(d, touched) - self._log_density(d, rest))
-                continue
-            before, after = self._statistics(d, touched), self._statistics(d, rest)
-            less = [w - x + y for w, x, y in zip(whole, before, after, strict=True)]
-            columns.append(
-                self._coefficients(d, whole[1]).log_likelihood(whole[0], len(group))
-                - self._coefficients(d, less[1]).log_likelihood(less[0], 0)
-            )
+            before, after = (self._statistics(a, b, rows, z) for rows in self._touched(group))
+            less = self._regression.given((gram - before[1] + after[1])[index], sds)
+            columns.append(whole - less.log_likelihood((after[0] - before[0])[index], -len(group)))
         return np.column_stack(columns)
 
-    def _statistics(self, d: Draws, rows: Array, z: Array | None = None) -> tuple[Any, Any]:
-        if z is None:
-            assert self._regression is not None
-            z = self._regression.z
-        return self._structure.take(rows).gram(z[rows])(*self._ab(d)) if len(rows) else (0.0, 0.0)
+    @cached_property
+    def _blocks(self) -> dict[int, Array]:
+        order = np.argsort(self._structure.block, kind="stable")
+        names, starts = np.unique(self._structure.block[order], return_index=True)
+        return dict(zip(names, np.split(order, starts[1:]), strict=True))
+
+    def _touched(self, group: Array) -> tuple[Array, Array]:
+        """Leaving a group out changes only its blocks: their rows, with the group and without."""
+        blocks = [self._blocks[name] for name in np.unique(self._structure.block[group])]
+        touched = np.sort(np.concatenate(blocks))
+        return touched, np.setdiff1d(touched, group, assume_unique=True)
+
+    def _statistics(self, a: Array, b: Array, rows: Array, z: Array) -> tuple[Any, Any]:
+        return self._structure.take(rows).gram(z[rows])(a, b) if len(rows) else (0.0, 0.0)
 
     def _log_density(self, d: Draws, rows: Array) -> Array | float:
         if not len(rows):
             return 0.0
         level = self._y.mean()
         z = np.column_stack([np.ones(len(self._y)), self._x, self._y - level])
-        log_det, gram = self._statistics(d, rows, z)
+        log_det, gram = self._statistics(*self._ab(d), rows, z)
         weights = np.column_stack([d["intercept"] - level, d["slope"], -np.ones(len(gram))])
         misfit = np.einsum("ni,nij,nj->n", weights, gram, weights)
         return np.asarray(-0.5 * (len(rows) * np.log(2 * np.pi) + log_det + misfit))

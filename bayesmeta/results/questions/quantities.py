@@ -1,6 +1,7 @@
 """Quantities of a fit that several questions, figures and reports share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesmeta.data.places import STUDIES, at_values
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, Pooled
+from bayesmeta.samplers.normal import limits
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
@@ -18,6 +20,9 @@ from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
+
+#: The most values of the true effects that are held at once.
+_MEMORY = 40_000_000
 
 
 def interval(draws: Array, level: float) -> Interval:
@@ -62,13 +67,17 @@ def tau(fit: "Fit") -> Array:
 
 def inclusion(fit: "Fit") -> pd.Series:
     """For a model that selects its moderators, each term's probability of being included."""
-    return pd.Series(fit.variables["included"].mean(axis=(0, 1)), fit.model.design.terms)
+    terms = fit.model.design.terms
+    return pd.Series([marginals.scalar(fit, f"included[{term}]").mean for term in terms], terms)
 
 
 def pooled(fit: "Fit") -> Pooled:
-    new_study = fit.predictive(at=STUDIES).interval() if effects_vary(fit) else None
     mean = marginals.overall_mean(fit)
-    return Pooled(fit.studies.measure, mean.interval(), new_study, is_moderated(fit), mean.mcci)
+    found = Pooled(fit.studies.measure, mean.interval(), None, is_moderated(fit), mean.mcci)
+    if not effects_vary(fit):
+        return found
+    new = fit.predictive(at=STUDIES)
+    return replace(found, new_study=new.interval(), new_study_mcci=(new.mcci.lower, new.mcci.upper))
 
 
 def mean_effect(fit: "Fit", at: Mapping[str, Any]) -> Array:
@@ -83,20 +92,31 @@ def shrunken(fit: "Fit", level: float) -> pd.DataFrame:
     quantiles = tails(level)
     key = "shrunken", *quantiles
     if key not in fit.cache:
-        fit.cache[key] = _shrunken(fit, quantiles)
+        values = (_drawn if fit.nodes is None else _integrated)(fit, quantiles)
+        fit.cache[key] = pd.DataFrame(values, pd.Index(fit.studies.labels, name="study"), INTERVAL)
+        fit.cache[key].insert(0, "observed", fit.studies.y)
     table: pd.DataFrame = fit.cache[key].copy()
     return table
 
 
-def _shrunken(fit: "Fit", quantiles: list[float]) -> pd.DataFrame:
-    step, parts = max(40_000_000 // (fit.shape[0] * fit.shape[1]), 1), []
+def _integrated(fit: "Fit", quantiles: list[float]) -> Array:
+    def batches() -> Iterator[limits.Batch]:
+        for d, weights in fit.weighted("Integrating the true effects", fit.integrating_width):
+            yield weights, *fit.effects.stable_true_moments(d)
+
+    assert fit.nodes is not None
+    held = list(batches()) if 4 * len(fit.nodes.weights) * len(fit.studies) < _MEMORY else None
+    mean, variance = limits.moments(held or batches())
+    ends = limits.quantiles(lambda: held or batches(), mean, np.sqrt(variance), np.array(quantiles))
+    return np.column_stack([mean, *ends])
+
+
+def _drawn(fit: "Fit", quantiles: list[float]) -> Array:
+    step, parts = max(_MEMORY // (fit.shape[0] * fit.shape[1]), 1), []
     for start in range(0, len(fit.studies), step):
         rng, batches = fit.rng(1), fit.batches("Drawing the true effects")
         draws = np.concatenate(
             [fit.effects.draw_true(d, rng)[:, start : start + step].copy() for d in batches]
         )
         parts.append(np.column_stack([draws.mean(axis=0), *np.quantile(draws, quantiles, axis=0)]))
-    index = pd.Index(fit.studies.labels, name="study")
-    table = pd.DataFrame(np.concatenate(parts), index, INTERVAL)
-    table.insert(0, "observed", fit.studies.y)
-    return table
+    return np.concatenate(parts)

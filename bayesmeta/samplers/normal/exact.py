@@ -44,6 +44,13 @@ class ScalePosterior:
         coefficients = self._problem.regression.given(gram[:, None], self.sds)
         return self._log_odds + coefficients.log_likelihood(log_det[:, None], self._problem.k)
 
+    def log_shares(self, log_det: Array, gram: Array) -> Array:
+        """log p(subset | y, scales), shape (n, subsets)."""
+        if self.subsets is None:
+            return np.zeros((len(gram), 1))
+        logs = np.vstack([self.by_subset(log_det[p], gram[p]) for p in self.parts(len(gram))])
+        return np.asarray(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
+
     def _log_likelihood(self, log_det: Array, gram: Array) -> Array:
         if self.subsets is not None:
             return np.asarray(np.logaddexp.reduce(self.by_subset(log_det, gram), axis=1))
@@ -59,6 +66,11 @@ class ScalePosterior:
             result[part] = log_prior + self._log_likelihood(log_det, gram)
             self._progress.advance()
         return result
+
+    def quadrature(self) -> Quadrature | None:
+        """None if there are no scales."""
+        dimensions = len(self._problem.scales)
+        return Quadrature(self.log_density, dimensions, self.curvature) if dimensions else None
 
 
 class ExactSampler:
@@ -77,16 +89,15 @@ class ExactSampler:
         self._problem, self._chains, self._progress = problem, chains, progress
         self._rng = np.random.default_rng(seed)
         self._posterior = posterior = ScalePosterior(problem, progress)
-        self._quadrature = None
-        if dimensions := len(problem.scales):
-            self._quadrature = Quadrature(posterior.log_density, dimensions, posterior.curvature)
-            self.log_evidence = self._quadrature.log_integral
+        self.quadrature = posterior.quadrature()
+        if self.quadrature is not None:
+            self.log_evidence = self.quadrature.log_integral
         else:
             self.log_evidence = float(posterior.log_density(np.empty((1, 0)))[0])
 
     def draw_coordinates(self, n: int) -> Array:
         """Draws of the scales, in the unbounded coordinates of the problem."""
-        return np.empty((n, 0)) if self._quadrature is None else self._quadrature.draw(n, self._rng)
+        return np.empty((n, 0)) if self.quadrature is None else self.quadrature.draw(n, self._rng)
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
         """Independent draws, which thinning would not improve."""

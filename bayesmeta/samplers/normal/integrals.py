@@ -1,11 +1,14 @@
-"""Posterior summaries straight from quadrature, without draws. Given the scale, all is normal."""
+"""The summaries of a model with one scale at most, in the few array operations that a batch needs.
+
+They are those of a fit, but need no draws, and one pass of a finer first grid usually settles them.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bayesmeta.distribution import NormalMixture
+from bayesmeta.samplers.normal import limits
 from bayesmeta.samplers.normal.exact import ScalePosterior
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.samplers.normal.quadrature import LineQuadrature
@@ -37,15 +40,16 @@ def summarise(problem: NormalProblem, units: Array) -> Summary:
     weights, tau, gram, tau_quantiles = _nodes(problem)
     coefficients = problem.regression.given(gram, problem.regression.prior.sd)
     units = np.r_[1.0, units]
-    means = (coefficients.mean() / units).T  # (coefficients, nodes)
-    variances = (coefficients.variance(np.diag(1 / units)[None])).T
-    # The last row is a new study's true effect.
-    means, variances = np.vstack([means, means[0]]), np.vstack([variances, variances[0] + tau**2])
-    mean, sds = means @ weights, np.sqrt(variances)
-    sd = np.sqrt((variances + (means - mean[:, None]) ** 2) @ weights)
-    limits = _limits(weights, means, sds)
-    positive = np.minimum(special.ndtr(means / sds) @ weights, 1.0)
-    return Summary(mean[:-1], sd[:-1], limits[:-1], positive[:-1], tau_quantiles, limits[-1])
+    means = coefficients.mean() / units  # (nodes, coefficients)
+    variances = coefficients.variance(np.diag(1 / units)[None])
+    positive = np.minimum(weights @ special.ndtr(means / np.sqrt(variances)), 1.0)
+    # The last column is a new study's true effect.
+    means = np.column_stack([means, means[:, 0]])
+    batches = [(weights, means, np.column_stack([variances, variances[:, 0] + tau**2]))]
+    mean, variance = limits.moments(batches)
+    sd = np.sqrt(variance)
+    ends = limits.quantiles(lambda: batches, mean, sd, LIMITS).T
+    return Summary(mean[:-1], sd[:-1], ends[:-1], positive, tau_quantiles, ends[-1])
 
 
 def _nodes(problem: NormalProblem) -> tuple[Array, Array, Array, Array]:
@@ -60,24 +64,3 @@ def _nodes(problem: NormalProblem) -> tuple[Array, Array, Array, Array]:
     )
     (tau,) = scales.values()
     return weights, tau[3:], gram[3:], tau[:3]
-
-
-def _limits(weights: Array, means: Array, sds: Array) -> Array:
-    """The 95% limits of each row's normal mixture, shape (rows, 2).
-
-    Newton's method on the probit scale takes a few steps. A row that it fails on is bracketed.
-    """
-    target, heights = special.ndtri(LIMITS), (weights / sds)[..., None]
-    typical = (sds @ weights)[:, None]
-    x = (means @ weights)[:, None] + typical * target
-    with np.errstate(all="ignore"):
-        for _ in range(8):
-            z = (x[..., None] - means[:, None]) / sds[:, None]
-            probit = special.ndtri(special.ndtr(z) @ weights)
-            slope = (np.exp(-0.5 * z * z) @ heights)[..., 0] * np.exp(0.5 * probit**2)
-            x = x - (probit - target) / slope
-            if (close := np.abs(probit - target) < 1e-4).all():
-                return np.asarray(x)
-    for i in np.flatnonzero(~close.all(axis=1)):
-        x[i] = NormalMixture(weights, means[i], sds[i]).interval()
-    return np.asarray(x)

@@ -1,6 +1,6 @@
 """A normal model as its fast samplers see it: one or two scales, and all else integrated out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,7 @@ class NormalProblem:
     scales: dict[str, ScalePrior]
     variances: Callable[[Draws], tuple[Array | float, Array | float]]
     unit: float  # a typical spread of the effects
+    derived: Callable[[Draws], Draws]  # what is reported beside the scales
 
     @property
     def k(self) -> int:
@@ -43,6 +44,15 @@ class NormalProblem:
             log_prior += density
         a, b = (part + np.zeros(len(u)) for part in self.variances(values))
         return values, log_prior, *self._gram(a, b)
+
+    def reported(self, coordinates: Sequence[Array]) -> Draws:
+        """The scales and what derives from them, at coordinates that broadcast together."""
+        values = [
+            _constrain(prior, u, self.unit, name == "rho")[0]
+            for (name, prior), u in zip(self.scales.items(), coordinates, strict=True)
+        ]
+        scales = dict(zip(self.scales, np.broadcast_arrays(*values), strict=True))
+        return scales | self.derived(scales)
 
 
 def by_chain(parts: list[Draws], draws: int) -> Draws:

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,25 @@ _STEPS = np.linspace(0, 1, 129)
 _PARTIAL = (_STEPS[:, None] ** np.arange(1, 6) / np.arange(1, 6)) @ np.linalg.inv(
     np.vander(_NODES, increasing=True)
 )
+
+
+#: Nodes and panels of less weight than this are left out.
+_NEGLIGIBLE = 1e-13
+#: The lightest nodes, which together hold this share, may lie in panels that were never refined.
+_FRINGE = 1e-7
+
+
+class Panels(NamedTuple):
+    """Boxes in w = arcsinh(u), and the normalised log density of w at their nodes."""
+
+    lower: Array  # (panels, dimensions)
+    width: Array
+    logs: Array  # (panels, 5) or (panels, 5, 5)
+
+
+def interpolation(places: Array) -> Array:
+    """Maps the five values along a panel of side 1 to their quartic's at some places."""
+    return np.asarray(np.vander(places, 5) @ np.linalg.inv(np.vander(_NODES)))
 
 
 class QuadratureError(RuntimeError):
@@ -102,16 +123,47 @@ class Quadrature:
             if max(first.max(), last.max()) > self.log_integral + np.log(1e-5):
                 raise QuadratureError("the posterior reaches beyond 30 orders of magnitude")
 
+    def _node_weights(self, simpson_axis: int | None = None) -> Array:
+        rules = [_SIMPSON if axis == simpson_axis else _BOOLE for axis in range(self._d)]
+        mass = np.exp(self._values - self.log_integral).reshape(len(self._lower), -1)
+        rule = np.prod(list(itertools.product(*rules)), axis=1)
+        return np.asarray(mass * rule * self._width.prod(axis=1)[:, None])
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array, Array]:
+        """Which nodes carry weight, their distinct places, and the place of each."""
+        offsets = np.array(list(itertools.product(_NODES, repeat=self._d)))
+        used = self._node_weights() > _NEGLIGIBLE
+        points = (self._lower[:, None] + self._width[:, None] * offsets)[used]
+        # Panels share their edges. Complex numbers sort as pairs, and far faster than rows do.
+        keys = points[:, 0] + 1j * points[:, -1]
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+        return used, points[first], index
+
     def nodes(self) -> tuple[Array, Array]:
         """The coordinates that carry weight, shape (n, dimensions), and their weights."""
-        offsets = np.array(list(itertools.product(_NODES, repeat=self._d)))
-        rule = np.prod(list(itertools.product(_BOOLE, repeat=self._d)), axis=1)
-        mass = np.exp(self._values - self.log_integral).reshape(len(self._lower), -1)
-        weights = mass * rule * self._width.prod(axis=1)[:, None]
-        used = weights > 1e-13
-        points = (self._lower[:, None] + self._width[:, None] * offsets)[used]
-        distinct, index = np.unique(points, axis=0, return_inverse=True)  # panels share their edges
-        return np.sinh(distinct), np.bincount(index.ravel(), weights[used])
+        used, points, index = self._distinct
+        return np.sinh(points), np.bincount(index, self._node_weights()[used])
+
+    def checks(self) -> Array:
+        """Rows whose means under other weights are near zero if the nodes suit those too.
+
+        They give the gap between Simpson's and Boole's rules along each axis, and the weight on
+        the fringe. The shape is (dimensions + 1, n).
+        """
+        (used, _, index), weights = self._distinct, self.nodes()[1]
+        gaps = [
+            np.bincount(index, self._node_weights(axis)[used]) / weights - 1
+            for axis in range(self._d)
+        ]
+        ranked = np.sort(weights)
+        return np.array([*gaps, weights < ranked[np.searchsorted(np.cumsum(ranked), _FRINGE)]])
+
+    def panels(self) -> Panels:
+        """The panels that carry weight."""
+        used = self._distinct[0].any(axis=1)
+        logs = np.maximum(self._values[used] - self.log_integral, -600)
+        return Panels(self._lower[used], self._width[used], logs)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """``n`` independent draws of u, by rejection under a ceiling between adjacent nodes."""
@@ -157,7 +209,7 @@ class LineQuadrature(Quadrature):
         weights = self._mass * _BOOLE
         weights[1:, 0] += weights[:-1, -1]  # neighbouring panels share a node
         weights[:-1, -1] = 0
-        used = weights > 1e-13
+        used = weights > _NEGLIGIBLE
         return np.sinh((self._lower + self._width * _NODES)[used])[:, None], weights[used]
 
     def quantiles(self, shares: Array) -> Array:

@@ -1,0 +1,44 @@
+"""A fit's table of parameters, in full and as it is printed."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesmeta.results import marginals
+from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.util.display import rounded
+from bayesmeta.util.validate import tails
+
+if TYPE_CHECKING:
+    from bayesmeta.results.fit import Fit
+
+_POSTERIOR = ["mean", "sd", "lower", "median", "upper"]
+
+
+def table(fit: "Fit", level: float) -> pd.DataFrame:
+    errors = [half_width(draws) for draws in fit.scalars.values()]
+    return _posterior(fit, level).assign(mcci=errors).join(fit.diagnostics)
+
+
+def _posterior(fit: "Fit", level: float) -> pd.DataFrame:
+    lower, upper = tails(level)
+    found = {name: marginals.scalar(fit, name) for name in fit.scalars}
+    rows = {name: (x.mean, x.sd, *x.quantile([lower, 0.5, upper])) for name, x in found.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=_POSTERIOR)
+
+
+def printed(fit: "Fit") -> pd.DataFrame:
+    """Each row to the digits that its MCCI supports. An exact fit says nothing of its draws."""
+    shown = _posterior(fit, 0.95) if fit.nodes is not None else _as_text(table(fit, 0.95))
+    return shown if fit.model.design.terms else shown.drop("beta[Intercept]")
+
+
+def _as_text(full: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        name: [rounded(x, 4, error) for x, error in zip(full[name], full["mcci"], strict=True)]
+        for name in _POSTERIOR
+    }
+    columns["mcci"] = [rounded(error, 2) for error in full["mcci"]]
+    for name, style in (("ess", ",.0f"), ("r_hat", ".3f")):
+        columns[name] = ["" if pd.isna(x) else format(x, style) for x in full[name]]
+    return pd.DataFrame(columns, full.index)

@@ -30,12 +30,14 @@ class Answer(Marked):
     table: pd.DataFrame
     reading: str
     _plot: Callable[["Axes | None"], "Axes"]
+    #: Gives the table as it is printed, where Monte Carlo error limits its digits.
+    _printed: Callable[[], pd.DataFrame] | None = None
 
     def _draw(self, ax: "Axes | None") -> "Axes":
         return self._plot(ax)
 
     def _body(self) -> list[Part]:
-        return [self.table, self.reading]
+        return [self.table if self._printed is None else self._printed(), self.reading]
 
 
 class Tabular(Protocol):
@@ -47,7 +49,11 @@ Found = TypeVar("Found", bound=Tabular)
 
 
 def answer(
-    found: Found, word: Callable[[Found], str], draw: Callable[[Found, "Axes | None"], "Axes"]
+    found: Found,
+    word: Callable[[Found], str],
+    draw: Callable[[Found, "Axes | None"], "Axes"],
+    write: Callable[[Found], pd.DataFrame] | None = None,
 ) -> Answer:
-    """``draw`` must be a module's own function, because pickle stores a function by its name."""
-    return Answer(found.table, word(found), partial(draw, found))
+    """``draw`` and ``write`` must be a module's own functions, which pickle stores by name."""
+    printed = None if write is None else partial(write, found)
+    return Answer(found.table, word(found), partial(draw, found), printed)

@@ -17,7 +17,7 @@ from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.samplers.mixture import probit
 from bayesmeta.samplers.protocol import Sampler
 from bayesmeta.util import validate
-from bayesmeta.util.errors import InputError
+from bayesmeta.util.errors import InputError, listing
 from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array, Draws
 
@@ -153,6 +153,17 @@ class Mixture(Model):
                 "Karabatsos, Walker and Talbott. A Bayesian Nonparametric Meta-Analysis Model.",
             ),
         )
+
+    def caveat(self) -> str:
+        if not self.weight_design.terms:
+            return super().caveat()
+        rows = "beta and included miss" if self.select else "beta misses"
+        return (
+            f"The mixture's weights depend on {listing(self.weight_design.columns, 5)}, which "
+            f"moves the mean too. In a fit's summary, {rows} that part, so use subgroups(), "
+            "contrasts() and along() for a moderator's whole effect. The rows mu and tau hold at "
+            f"the average moderators, where there may be no study. {super().caveat()}"
+        ).strip()
 
     @property
     def _window(self) -> tuple[int, int]:

@@ -23,11 +23,14 @@ from bayesmeta.results.questions import (
     drawing,
     effects,
     moderators,
+    printing,
     sensitivity,
     shape,
     small_studies,
+    verdicts,
     wording,
 )
+from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.sentences import estimate_sentences
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.normal.nodes import Nodes, nodes
@@ -208,36 +211,45 @@ class Fit(Printable):
         """How the distribution of a new study's true effect changes with a moderator.
 
         The table has its quantiles, skewness and number of modes at each of ``values``: by default
-        every category, or steps over the observed range. Other moderators are held at ``at``, or
-        at their average. With ``moderators="se"`` in the model, this checks for publication bias.
+        every category, or steps over the observed range. ``lower`` and ``upper`` bound a prediction
+        interval, not an interval of the mean. Other moderators are held at ``at``, or at their
+        average. With ``moderators="se"`` in the model, this checks for small-study effects.
         """
         found = moderators.along(self, moderator, values, at, level)
-        return self._marked(answer(found, wording.along, drawing.along))
+        return self._marked(answer(found, wording.along, drawing.along, printing.along))
 
     def probability(
         self,
         *,
         above: float | None = None,
         below: float | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: At = None,
     ) -> Answer:
         """The probability that the mean, and a new study's true effect, pass a threshold.
 
         Thresholds are on the scale that people read, such as ``below=0.8`` for a risk ratio. With
-        both, it is the probability of lying between them. ``at`` is as for `predictive`.
+        both, it is the probability of lying between them. ``at`` is as for `predictive`. Without
+        it, the rows ``mean`` and ``new study`` hold at the average moderators, and
+        ``new study, overall`` is the average over the studies' own.
         """
         found = effects.probability(self, above, below, at)
-        return self._marked(answer(found, wording.probability, drawing.probability))
+        return self._marked(
+            answer(found, wording.probability, drawing.probability, printing.chances)
+        )
 
     def heterogeneity(self, *, level: float = 0.95) -> Answer:
         """Posterior I², and each level's share of the variance, in percent."""
         found = effects.heterogeneity(self, level)
-        return self._marked(answer(found, wording.heterogeneity, drawing.heterogeneity))
+        return self._marked(
+            answer(found, wording.heterogeneity, drawing.heterogeneity, printing.shares)
+        )
 
     def study_effects(self, *, level: float = 0.95) -> Answer:
-        """Each study's observed effect, and its true effect as the model estimates it."""
+        """Each study's observed effect, and its true effect with a credible interval."""
         found = effects.study_effects(self, level)
-        return self._marked(answer(found, wording.study_effects, drawing.study_effects))
+        return self._marked(
+            answer(found, wording.study_effects, drawing.study_effects, printing.true_effects)
+        )
 
     def multimodality(
         self, *, at: Mapping[str, Any] | None = None, variance: float | None = None
@@ -249,12 +261,14 @@ class Fit(Printable):
         discrete mixture would be a mode.
         """
         found = shape.multimodality(self, at, variance)
-        return self._marked(answer(found, wording.multimodality, drawing.multimodality))
+        return self._marked(
+            answer(found, wording.multimodality, drawing.multimodality, printing.chances)
+        )
 
     def clustering(self) -> Answer:
         """For a mixture, the probability that each pair of studies shares a component."""
         found = shape.clustering(self)
-        return self._marked(answer(found, wording.clustering, drawing.clustering))
+        return self._marked(answer(found, wording.clustering, drawing.clustering, printing.pairs))
 
     def bayes_factors(self) -> Answer:
         """For a normal model, the evidence for an effect, and for heterogeneity.
@@ -273,28 +287,41 @@ class Fit(Printable):
         selection. Egger's rows have a ``p`` value, and theirs ``p_positive`` for the slope.
         """
         found = small_studies.small_study_effects(self, level)
-        return self._marked(answer(found, wording.small_study_effects, drawing.small_study_effects))
+        return self._marked(
+            answer(found, verdicts.small_studies, drawing.small_studies, printing.refits)
+        )
 
     def sensitivity(
-        self, *, threshold: float | None = None, level: float = 0.95, max_refits: int | None = None
+        self,
+        *,
+        threshold: float | None = None,
+        level: float = 0.95,
+        max_refits: int | None = None,
+        cluster: str | None = None,
     ) -> Answer:
         """Refit under other assumptions, and name those that overturn the conclusion.
 
         It tries narrower and wider priors, another distribution of effects, other sampling
-        correlations where one was assumed, and dropping each study.
+        correlations where one was assumed, and dropping each study or cluster.
 
         Parameters
         ----------
         threshold, level
-            The conclusion is where the credible interval of ``mu`` lies: above, below or around
-            ``threshold``. That is on the scale that people read, and by default is no effect. For a
-            proportion without one, the conclusion is the interval itself.
+            The conclusion is where the credible interval of the pooled effect lies: above, below or
+            around ``threshold``. That is on the scale that people read, and by default is no
+            effect. For a proportion, rate or mean without one, a check overturns the conclusion if
+            its estimate leaves the fit's interval.
         max_refits
-            Drop at most so many studies, the most influential first. The default is as for `loo`,
-            but at least 3.
+            Drop at most so many studies or clusters, the most influential first. The default is as
+            for `loo`, but at least 3.
+        cluster
+            Drop whole clusters of this column. By default it is the model's cluster, or that of an
+            assumed sampling correlation.
         """
-        found = sensitivity.sensitivity(self, threshold, level, max_refits)
-        return self._marked(answer(found, wording.sensitivity, drawing.sensitivity))
+        found = sensitivity.sensitivity(self, threshold, level, max_refits, cluster)
+        return self._marked(
+            answer(found, verdicts.sensitivity, drawing.sensitivity, printing.refits)
+        )
 
     def cumulative(
         self,
@@ -310,7 +337,7 @@ class Fit(Printable):
         order. With more studies than ``max_refits`` (as for `sensitivity`), some steps are skipped.
         """
         found = sensitivity.cumulative(self, by, descending, level, max_refits)
-        return self._marked(answer(found, wording.cumulative, drawing.cumulative))
+        return self._marked(answer(found, verdicts.cumulative, drawing.cumulative, printing.refits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, model, priors, seed, versions and draws to one NetCDF file.
@@ -444,5 +471,6 @@ class Fit(Printable):
             "" if self.converged else "NOT CONVERGED. " + " ".join(self.problems),
             table,
             " ".join(estimate_sentences(self)),
+            doubt_of_phi(self),
             self.model.caveat(),
         ]

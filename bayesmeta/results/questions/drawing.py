@@ -2,30 +2,48 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from bayesmeta.results.questions import numbers
+from bayesmeta.data.measures import find_measure
+from bayesmeta.results.questions import checks, numbers
+from bayesmeta.results.questions.scope import Condition, Units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: The density of a mean is drawn from so many of its quantiles.
+_QUANTILES = 500
 
 
 def along(found: numbers.Profile, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.moderator import profile
 
     shown = found.rows, found.densities, found.studies
-    return profile(*shown, found.measure, by_category=found.by_category, ax=ax)
+    ax = profile(*shown, found.measure, by_category=found.by_category, ax=ax)
+    ax.set_ylim(_possible(ax.get_ylim(), found.measure))
+    return _titled(ax, found.condition, found.units)
 
 
 def probability(found: numbers.Probability, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.densities import threshold
 
-    shares = found.table["probability"].to_dict()
-    return threshold(found.predictive, found.means, found.bounds, shares, found.measure, ax=ax)
+    shown = found.leading
+    means = shown.mean.quantile(list((np.arange(_QUANTILES) + 0.5) / _QUANTILES))
+    chances = {
+        "Mean effect" if shown.condition.at else "Pooled effect": shown.of_mean,
+        found.units.new.removeprefix("a ").capitalize(): shown.of_new_study,
+    }
+    shares = {name: x.share for name, x in chances.items()}
+    ax = threshold(shown.predictive, means, found.bounds, shares, found.measure, ax=ax)
+    ax.set_yticklabels([f"{name}\n{x}" for name, x in chances.items()])
+    ax.set_xlim(_possible(ax.get_xlim(), found.measure))
+    return _titled(ax, shown.condition, found.units)
 
 
 def heterogeneity(found: numbers.Heterogeneity, ax: "Axes | None") -> "Axes":
-    return _intervals(found.table, None, label="Share of the variance (%)", limits=(0, 100), ax=ax)
+    label = f"Share of the {'residual ' * found.residual}variance (%)"
+    return _intervals(found.table, None, label=label, limits=(0, 100), ax=ax)
 
 
 def study_effects(found: numbers.StudyEffects, ax: "Axes | None") -> "Axes":
@@ -35,7 +53,7 @@ def study_effects(found: numbers.StudyEffects, ax: "Axes | None") -> "Axes":
 def multimodality(found: numbers.Multimodality, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.bars import probabilities
 
-    return probabilities(found.table["probability"], ax=ax)
+    return _titled(probabilities(found.table["probability"], ax=ax), found.condition, found.units)
 
 
 def clustering(found: numbers.Clustering, ax: "Axes | None") -> "Axes":
@@ -50,23 +68,44 @@ def bayes_factors(found: numbers.BayesFactors, ax: "Axes | None") -> "Axes":
     return evidence(found.logs, ax=ax)
 
 
-def small_study_effects(found: numbers.SmallStudies, ax: "Axes | None") -> "Axes":
+def small_studies(found: checks.SmallStudies, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.funnel import funnel
 
-    lines = found.rows.loc[[numbers.PET, numbers.PEESE], ["estimate", "slope"]]
+    lines = found.rows.loc[[checks.PET, checks.PEESE], ["estimate", "slope"]]
     return funnel(found.y, found.se, found.pooled, lines, found.measure, ax=ax)
 
 
-def sensitivity(found: numbers.Sensitivity, ax: "Axes | None") -> "Axes":
+def sensitivity(found: checks.Sensitivity, ax: "Axes | None") -> "Axes":
     lines = {"reference": found.fitted.estimate, "threshold": found.cut}
     return _intervals(found.rows, found.measure, **lines, flagged=found.overturns, ax=ax)
 
 
-def cumulative(found: numbers.Cumulative, ax: "Axes | None") -> "Axes":
+def cumulative(found: checks.Cumulative, ax: "Axes | None") -> "Axes":
     return _intervals(found.rows, found.measure, reference=found.rows["estimate"].iloc[-1], ax=ax)
 
 
 def _intervals(rows: pd.DataFrame, measure: str | None, **options: Any) -> "Axes":
     from bayesmeta.draw.intervals import intervals
 
-    return intervals(rows, measure, **options)
+    possible = rows[numbers.INTERVAL].clip(*find_measure(measure).bounds)
+    return intervals(rows.assign(**possible), measure, **options)
+
+
+def _possible(limits: tuple[float, float], measure: str | None) -> tuple[float, float]:
+    """The limits of an axis, cut to what the measure can take and a margin for the marks."""
+    lower, upper = find_measure(measure).bounds
+    margin = 0.02 * (min(limits[1], upper) - max(limits[0], lower))
+    return (
+        limits if margin <= 0 else (max(limits[0], lower - margin), min(limits[1], upper + margin))
+    )
+
+
+def _titled(ax: "Axes", condition: Condition, units: Units) -> "Axes":
+    from bayesmeta.draw import style, text
+
+    if clause := condition.clause(units):
+        words = text.capitalised(", ".join(filter(None, [ax.get_title("left"), clause])))
+        title = text.literal(text.fitted(words, style.extent(ax)[0], 9, 2))
+        ax.set_title(title, loc="left", fontsize=9, color=style.INK)
+        text.add_fonts(ax)
+    return ax

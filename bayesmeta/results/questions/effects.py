@@ -1,70 +1,129 @@
 """Probabilities past a threshold, shares of the variance, study effects and Bayes factors."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesmeta.data.places import check_at
-from bayesmeta.results.monte_carlo import half_width
-from bayesmeta.results.questions import quantities
+from bayesmeta.data import places
+from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import At
+from bayesmeta.results import marginals
+from bayesmeta.results.about import Standing
+from bayesmeta.results.marginals import Drawn, Marginal
+from bayesmeta.results.questions import precision, quantities, scope
+from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.questions.numbers import (
     INTERVAL,
     BayesFactors,
+    Chances,
     Heterogeneity,
+    Interval,
     Probability,
     StudyEffects,
 )
-from bayesmeta.results.questions.quantities import analysed, has_parameter, interval
+from bayesmeta.results.questions.quantities import effects_vary, has_parameter, is_moderated
 from bayesmeta.util.errors import InputError
+from bayesmeta.util.types import Array, Draws
+from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
 
-def probability(
-    fit: "Fit", above: float | None, below: float | None, at: Mapping[str, Any] | None
-) -> Probability:
+def threshold(fit: "Fit", name: str, value: float) -> float:
+    """A threshold on the analysis scale. A true effect must be able to pass it."""
+    cut, scale = quantities.analysed(fit, name, value), find_measure(fit.studies.measure)
+    lower, upper = scale.bounds
+    if not lower <= cut <= upper or (name, cut) in (("above", upper), ("below", lower)):
+        raise InputError(
+            f"{name}={value!r} asks about an impossible {scale.reported}. Give a value above "
+            f"{lower:g}" + (f" and below {upper:g}, not a percentage." if upper < np.inf else ".")
+        )
+    return cut
+
+
+def probability(fit: "Fit", above: float | None, below: float | None, at: At) -> Probability:
     if above is None and below is None:
         raise InputError("Give a threshold, such as above=0.2 or below=0.8, or both for a range.")
-    lower = -np.inf if above is None else analysed(fit, "above", above)
-    upper = np.inf if below is None else analysed(fit, "below", below)
+    lower = -np.inf if above is None else threshold(fit, "above", above)
+    upper = np.inf if below is None else threshold(fit, "below", below)
     if lower >= upper:
         raise InputError(f"Nothing lies above {above} and below {below}. Swap them.")
-    point = check_at(at, *fit.model.designs())
-    means, predictive = quantities.mean_effect(fit, point), fit.predictive(at=point)
-    inside = ((means > lower) & (means < upper)).astype(float)
+    asked, both = _chances(fit, at, (lower, upper)), is_moderated(fit) and not at
     return Probability(
         measure=fit.studies.measure,
+        units=scope.units(fit),
         above=above,
         below=below,
         bounds=(lower, upper),
-        of_mean=float(inside.mean()),
-        mcci=half_width(inside),
-        of_new_study=predictive.cdf(upper) - predictive.cdf(lower),
-        means=means,
-        predictive=predictive,
+        asked=asked,
+        overall=_chances(fit, places.STUDIES, (lower, upper)) if both else None,
+        means_differ=marginals.has_moderated_weights(fit),
+        varies=effects_vary(fit),
+        doubt=doubt_of_phi(fit),
     )
+
+
+def _chances(fit: "Fit", at: At, bounds: tuple[float, float]) -> Chances:
+    designs = fit.model.designs()
+    if places.means_studies(at):
+        mean, condition = marginals.overall_mean(fit), scope.overall(fit)
+        where, shares = places.of_studies(designs, {})
+    else:
+        point = places.check_at(at, *designs)
+        mean, condition = marginals.mean_at(fit, point), scope.condition(fit, point)
+        where, shares = places.at_values(designs, [point]), np.ones(1)
+    predictive = fit.predictive(at=at)
+    of_mean = precision.chance_of(fit, *mean.probability(*bounds))
+    share = predictive.cdf(bounds[1]) - predictive.cdf(bounds[0])
+    of_new = precision.chance_of(fit, share, precision.of_probability(fit, where, shares, bounds))
+    return Chances(condition, of_mean, of_new, mean, predictive)
 
 
 def heterogeneity(fit: "Fit", level: float) -> Heterogeneity:
-    true = quantities.tau(fit) ** 2
-    phi = fit.variables["phi"] if has_parameter(fit, "phi") else np.ones(fit.shape)
-    error = phi * _sampling_variance(fit)
-    parts = {"I²": true}
-    if has_parameter(fit, "tau_within"):
-        unit = "components" if fit.model.about.standing.learns_shape else "clusters"
-        within = fit.variables["tau_within"] ** 2
-        parts |= {f"between {unit}": true - within, f"within {unit}": within}
-    parts["sampling error"] = error
-    rows = {name: interval(100 * part / (true + error), level) for name, part in parts.items()}
+    common, limits = (level, fit.studies.measure, scope.units(fit)), tails(level)
+    if not effects_vary(fit):
+        table = pd.DataFrame([[0.0] * 3, [100.0] * 3], ["I²", "sampling error"], INTERVAL)
+        return Heterogeneity(table, np.zeros(2), *common, None, residual=is_moderated(fit))
+    shares, tau = _shares(fit), marginals.tau(fit)
+    rows = {name: share.interval(level) for name, share in shares.items()}
+    standing = fit.model.about.standing
+    varies_within = standing in (Standing.NESTED_NORMAL, Standing.CORRELATED_NORMAL)
     return Heterogeneity(
         pd.DataFrame.from_dict(rows, "index", columns=INTERVAL),
-        level,
-        estimated=quantities.effects_vary(fit),
-        residual=bool(fit.model.design.terms),
+        np.array([share.mcci for share in shares.values()]),
+        *common,
+        tau=Interval(*map(float, tau.quantile([0.5, *limits]))),
+        tau_mcci=tau.mcci,
+        residual=is_moderated(fit),
+        shared=fit.model.cluster is not None and not varies_within,
+        doubt=doubt_of_phi(fit),
     )
+
+
+def _shares(fit: "Fit") -> dict[str, Marginal]:
+    """Each part of the variance of a typical observed effect, in percent."""
+    typical, inflated = _sampling_variance(fit), has_parameter(fit, "phi")
+
+    def error(d: Draws) -> Array:
+        return typical * (d["phi"] if inflated else np.ones(d["tau"].shape))
+
+    def share(part: Callable[[Draws], Array]) -> Marginal:
+        def percent(d: Draws) -> Array:
+            return np.asarray(100 * part(d) / (d["tau"] ** 2 + error(d)))
+
+        if marginals.has_moderated_weights(fit) and isinstance(tau := marginals.tau(fit), Drawn):
+            return Drawn(percent(fit.variables | {"tau": tau.draws.reshape(fit.shape)}))
+        return marginals.derived(fit, percent)
+
+    shares = {"I²": share(lambda d: d["tau"] ** 2)}
+    if has_parameter(fit, "tau_within"):
+        unit = "components" if fit.model.about.standing.learns_shape else "clusters"
+        shares[f"between {unit}"] = share(lambda d: d["tau"] ** 2 - d["tau_within"] ** 2)
+        shares[f"within {unit}"] = share(lambda d: d["tau_within"] ** 2)
+    return shares | {"sampling error": share(error)}
 
 
 def _sampling_variance(fit: "Fit") -> float:
@@ -79,9 +138,18 @@ def _sampling_variance(fit: "Fit") -> float:
 
 
 def study_effects(fit: "Fit", level: float) -> StudyEffects:
-    pooled = float(fit.variables["mu"].mean())
-    return StudyEffects(fit.studies.measure, quantities.shrunken(fit, level), pooled)
+    return StudyEffects(
+        measure=fit.studies.measure,
+        units=scope.units(fit),
+        rows=quantities.shrunken(fit, level),
+        mcci=precision.of_true_effects(fit),
+        level=level,
+        pooled=marginals.overall_mean(fit).mean,
+        varies=effects_vary(fit),
+        moderated=is_moderated(fit),
+    )
 
 
 def bayes_factors(fit: "Fit") -> BayesFactors:
-    return BayesFactors(pd.Series(fit.model.log_bayes_factors()))
+    logs = pd.Series(fit.model.log_bayes_factors())
+    return BayesFactors(fit.studies.measure, logs, is_moderated(fit))

@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmeta.data.places import check_at
+from bayesmeta.data.places import at_values, check_at
+from bayesmeta.results.questions import precision, scope
+from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.questions.numbers import QUANTILES, Profile
+from bayesmeta.results.questions.quantities import effects_vary
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.validate import tails
 
@@ -32,14 +35,28 @@ def along(
     if not points:
         raise InputError("values is empty. Leave it out to cover the moderator's range.")
     lower, upper = tails(level)
-    densities = fit.predictives([{**others, moderator: value} for value in points], 0.0)
-    quantiles = [density.quantile([lower, 0.25, 0.5, 0.75, upper]) for density in densities]
-    rows = pd.DataFrame(quantiles, pd.Index(points, name=moderator), QUANTILES).assign(
-        skewness=[density.skewness for density in densities],
-        n_modes=[len(density.modes) for density in densities],
+    settings = [{**others, moderator: value} for value in points]
+    densities, index = fit.predictives(settings, 0.0), pd.Index(points, name=moderator)
+    quantiles = np.array([x.quantile([lower, 0.25, 0.5, 0.75, upper]) for x in densities])
+    where = at_values(fit.model.designs(), settings)
+    return Profile(
+        measure=fit.studies.measure,
+        units=scope.units(fit),
+        condition=scope.condition(fit, others, {moderator: points}),
+        rows=pd.DataFrame(quantiles, index, QUANTILES).assign(
+            skewness=[density.skewness for density in densities],
+            n_modes=[len(density.modes) for density in densities],
+        ),
+        mcci=pd.DataFrame(
+            precision.of_quantiles(fit, where, densities, quantiles), index, QUANTILES
+        ),
+        level=level,
+        by_category=is_categorical(observed),
+        varies=effects_vary(fit),
+        densities=densities,
+        studies=pd.DataFrame({"x": observed.to_numpy(), "y": fit.studies.y, "v": fit.studies.v}),
+        doubt=doubt_of_phi(fit),
     )
-    studies = pd.DataFrame({"x": observed.to_numpy(), "y": fit.studies.y, "v": fit.studies.v})
-    return Profile(fit.studies.measure, rows, is_categorical(observed), densities, studies)
 
 
 def observed_values(fit: "Fit", moderator: str) -> pd.Series:

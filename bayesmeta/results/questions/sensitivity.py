@@ -1,5 +1,6 @@
 """Does the conclusion survive other assumptions, and how did it build up?"""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.measures import find_measure
+from bayesmeta.results import marginals
 from bayesmeta.results.about import About, Standing
-from bayesmeta.results.loo import refit_budget
-from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.results.loo import partition, refit_budget
 from bayesmeta.results.protocols import FittedModel
-from bayesmeta.results.questions import wording
-from bayesmeta.results.questions.numbers import Cumulative, Sensitivity, Skipped
-from bayesmeta.results.questions.quantities import analysed, interval, tau
+from bayesmeta.results.questions import effects, scope, verdicts
+from bayesmeta.results.questions.checks import Cumulative, Sensitivity, Skipped
 from bayesmeta.util import validate
 from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
 from bayesmeta.util.progress import Progress
+from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
@@ -30,19 +31,24 @@ Models = dict[str, FittedModel]
 
 
 def sensitivity(
-    fit: "Fit", threshold: float | None, level: float, max_refits: int | None
+    fit: "Fit",
+    threshold: float | None,
+    level: float,
+    max_refits: int | None,
+    cluster: str | None = None,
 ) -> Sensitivity:
     measure, budget = fit.studies.measure, refit_budget(fit, max_refits, 3)
-    cut = find_measure(measure).null if threshold is None else analysed(fit, "threshold", threshold)
-    fitted = {"as fitted": _row(fit, level)}
+    cut = find_measure(measure).null
+    if threshold is not None:
+        cut = effects.threshold(fit, "threshold", threshold)
+    units, fitted = scope.units(fit, cluster), {"as fitted": _row(fit, level)}
+    # A model's only cluster cannot be dropped, so its effects are.
+    without = _without_each(fit, units.cluster if units.clusters > 1 else cluster, budget)
     models, unclustered, skipped = _other_assumptions(fit.model)
-    k = len(fit.studies)
-    if k > 1:
-        models |= _without_each(fit, budget)
-        skipped = replace(skipped, dropped_only=budget if budget < k else None)
-    rows = _table(fitted | _refit_all(fit, models, level))
-    mcci = half_width(fit.variables["mu"])
-    return Sensitivity(measure, rows, cut, level, mcci, unclustered, skipped)
+    rows = _table(fitted | _refit_all(fit, models | without, level))
+    return Sensitivity(
+        measure, units, scope.overall(fit), rows, level, cut, len(without), unclustered, skipped
+    )
 
 
 def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]:
@@ -97,16 +103,37 @@ def _other_correlations(model: FittedModel) -> Models:
     }
 
 
-def _without_each(fit: "Fit", budget: int) -> Models:
-    k, labels = len(fit.studies), fit.studies.labels
-    chosen = np.arange(k)
-    if budget < k:
-        # To first order, dropping a study moves mu by its covariance with that study's likelihood.
-        centre, pull = fit.variables["mu"].mean(), np.zeros(k)
-        for d in fit.batches("Ranking the studies"):
-            pull += (d.get("mu", d["intercept"]) - centre) @ fit.effects.log_likelihood(d)
+def _without_each(fit: "Fit", cluster: str | None, budget: int) -> Models:
+    labels, groups = partition(fit, cluster)
+    chosen = np.arange(len(groups) if len(groups) > 1 else 0)
+    if budget < len(chosen):
+        drawn = fit.nodes is None and fit.model.is_independent()
+        pull = _pull_in_draws(fit, groups) if drawn else _pull_by_weights(fit, groups)
         chosen = np.sort(np.argsort(-np.abs(pull), kind="stable")[:budget])
-    return {f"without {labels[i]}": fit.model.subset(np.delete(np.arange(k), i)) for i in chosen}
+    rows, prefix = (
+        np.arange(len(fit.studies)),
+        "without" if cluster is None else f"without {cluster}",
+    )
+    return {f"{prefix} {labels[i]}": fit.model.subset(np.delete(rows, groups[i])) for i in chosen}
+
+
+def _pull_in_draws(fit: "Fit", groups: list[Array]) -> Array:
+    """To first order, dropping a study moves mu by its covariance with that study's likelihood."""
+    centre, pull = marginals.mean_at(fit, {}).mean, np.zeros(len(fit.studies))
+    for d in fit.batches("Ranking the studies"):
+        pull += (d.get("mu", d["intercept"]) - centre) @ fit.effects.log_likelihood(d)
+    return np.array([pull[rows].sum() for rows in groups])
+
+
+def _pull_by_weights(fit: "Fit", groups: list[Array]) -> Array:
+    """How far each group moves a weighted mean of the residuals. It needs no draws."""
+    gaps, v = fit.studies.y.copy(), fit.studies.v
+    for d, shares in fit.weighted("Ranking the studies"):
+        gaps -= (shares[:, None] * fit.effects.fresh_moments(d)[0]).sum(axis=0)
+    means = np.array([np.average(gaps[rows], weights=1 / v[rows]) for rows in groups])
+    precisions = np.array([(1 / v[rows]).sum() for rows in groups])
+    weights = 1 / (marginals.tau(fit).median ** 2 + 1 / precisions)
+    return np.asarray(weights * means / (weights.sum() - weights))
 
 
 def cumulative(
@@ -128,16 +155,22 @@ def cumulative(
     rows.insert(0, "k", sizes)
     if by is not None and by not in rows:
         rows.insert(0, by, keys[order[sizes - 1]].to_numpy())
-    return Cumulative(fit.studies.measure, rows, None if steps == k else steps)
+    described = fit.studies.measure, scope.units(fit), scope.overall(fit)
+    return Cumulative(*described, rows, level, by, not ascending)
 
 
 def _row(fit: "Fit", level: float) -> dict[str, Any]:
-    mean = interval(fit.variables["mu"], level)._asdict()
-    return mean | {"tau": np.median(tau(fit)), "converged": fit.converged}
+    mean, tau = marginals.overall_mean(fit), marginals.tau(fit)
+    rest = {"tau": tau.median, "converged": fit.converged, "mcci": mean.mcci, "tau_mcci": tau.mcci}
+    return mean.interval(level)._asdict() | rest
 
 
 def _refit_all(fit: "Fit", models: Models, level: float) -> dict[str, Any]:
     rows = {}
+    if fit.nodes is not None:
+        # No answer of an exact fit depends on its seed, not even where a check has to be sampled.
+        fit = copy.copy(fit)
+        fit.settings = replace(fit.settings, seed=0)
     with Progress("Refitting", len(models), show=fit.progressbar) as progress:
         for name, model in models.items():
             rows[name] = _row(fit.refit(model, 0), level)
@@ -149,5 +182,5 @@ def _table(rows: Mapping[str, Any]) -> pd.DataFrame:
     """The rows as a table, with a warning if some fit has not converged."""
     table = pd.DataFrame.from_dict(rows, "index")
     if not table["converged"].all():
-        warn(wording.unconverged(table), ConvergenceWarning)
+        warn(verdicts.unconverged(table.index[~table["converged"]]), ConvergenceWarning)
     return table

@@ -9,7 +9,11 @@ import pandas as pd
 from bayesmeta.data.places import check_at
 from bayesmeta.distribution import grid_peaks
 from bayesmeta.results.about import Standing
+from bayesmeta.results.marginals import Drawn
+from bayesmeta.results.questions import scope
 from bayesmeta.results.questions.numbers import Clustering, Multimodality
+from bayesmeta.results.questions.precision import chance_of
+from bayesmeta.results.questions.quantities import has_parameter
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array, Draws
@@ -54,8 +58,13 @@ def multimodality(
         variance = float(np.median(fit.studies.v))
     point = check_at(at, *fit.model.designs())
     counts = mode_counts(fit, point, validate.positive("variance", variance))
-    shares = np.bincount(np.clip(counts, 1, 3), minlength=4)[1:] / len(counts)
-    return Multimodality(shares, variance)
+    drawn = Drawn(np.clip(counts, 1, 3))
+    chances = {
+        name: chance_of(fit, *drawn.probability(n - 0.5, n + 0.5))
+        for n, name in enumerate(["1", "2", "3 or more"], 1)
+    }
+    described = fit.studies.measure, scope.units(fit), scope.condition(fit, point)
+    return Multimodality(*described, chances, variance, has_parameter(fit, "phi"))
 
 
 def clustering(fit: "Fit") -> Clustering:
@@ -79,4 +88,4 @@ def clustering(fit: "Fit") -> Clustering:
     names = pd.Index(labels[order], name="study")
     table = pd.DataFrame(together[np.ix_(order, order)], names, names)
     members = [labels[order][groups[order] == group] for group in pd.unique(groups[order])]
-    return Clustering(table, [list(group) for group in members])
+    return Clustering(table, [list(group) for group in members], bool(fit.model.design.terms))

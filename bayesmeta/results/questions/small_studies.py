@@ -7,45 +7,56 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmeta.results.questions import numbers
-from bayesmeta.results.questions.quantities import interval, mean_effect
+from bayesmeta.data import places
+from bayesmeta.results import marginals
+from bayesmeta.results.questions import checks, scope
+from bayesmeta.results.questions.numbers import INTERVAL
+from bayesmeta.results.questions.precision import chance_of
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
-_COLUMNS = [*numbers.INTERVAL, "slope", "slope_se", "p", "p_positive"]
+_COLUMNS = [*INTERVAL, "slope", "slope_se", "p", "p_positive", "mcci", "slope_mcci", "p_mcci"]
 _SE, _VARIANCE = "sqrt(vi)", "vi"
 
 
-def small_study_effects(fit: "Fit", level: float) -> numbers.SmallStudies:
+def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
     _require_testable(fit)
     rows = {
-        numbers.WEIGHTED_EGGER: _classical_egger(fit, level),
-        numbers.RANDOM_EGGER: _random_effects_egger(fit, level),
-        numbers.PET: _adjusted(fit, _SE, level),
-        numbers.PEESE: _adjusted(fit, _VARIANCE, level),
+        checks.WEIGHTED_EGGER: _classical_egger(fit, level),
+        checks.RANDOM_EGGER: _random_effects_egger(fit, level),
     }
-    return numbers.SmallStudies(
+    unconverged = []
+    for name, term in (checks.PET, _SE), (checks.PEESE, _VARIANCE):
+        refit = fit.refit(fit.model.with_term(term), 0)
+        refit.warn(f"The model with {term} as a moderator")
+        rows[name] = _adjusted(refit, term, level)
+        unconverged += [] if refit.converged else [name]
+    table = pd.DataFrame.from_dict(rows, "index").reindex(columns=_COLUMNS)
+    pooled = marginals.overall_mean(fit)
+    return checks.SmallStudies(
         measure=fit.studies.measure,
-        rows=pd.DataFrame.from_dict(rows, "index").reindex(columns=_COLUMNS),
-        pooled=float(fit.variables["mu"].mean()),
+        units=scope.units(fit),
+        condition=scope.overall(fit),
+        rows=table.fillna(dict.fromkeys(_COLUMNS[-3:], 0.0)),
+        level=level,
+        pooled=pooled.mean,
+        pooled_mcci=pooled.mcci,
         y=fit.studies.y,
         se=np.sqrt(fit.studies.v),
-        independent=fit.model.is_independent(),
+        unconverged=unconverged,
     )
 
 
 def _require_testable(fit: "Fit") -> None:
-    design, needed = fit.model.design, len(fit.model.design.terms) + 3
-    if len(fit.studies) < needed:
-        raise InputError(
-            f"Testing small-study effects needs {needed} studies; got {len(fit.studies)}."
-        )
+    units, needed = scope.units(fit), len(fit.model.design.terms) + 3
+    if units.k < needed:
+        raise InputError(f"Testing small-study effects needs {units.count(needed)}; got {units.k}.")
     if np.ptp(fit.studies.v) <= 1e-9 * fit.studies.v.max():
-        raise InputError("All studies have the same standard error, so none is small.")
-    if used := {"se", "sei", "vi"} & set(design.columns):
+        raise InputError(f"All {units.many} have the same standard error, so none is small.")
+    if used := {"se", "sei", "vi"} & {name for x in fit.model.designs() for name in x.columns}:
         name = used.pop()
         raise InputError(f"The model has {name!r} as a moderator already. Use along({name!r}).")
 
@@ -78,14 +89,20 @@ def _random_effects_egger(fit: "Fit", level: float) -> dict[str, float]:
     return {"estimate": limit, "lower": lower, "upper": upper, **slope}
 
 
-def _adjusted(fit: "Fit", term: str, level: float) -> dict[str, float]:
-    """The fitted model with one more term, and its mean for a study of no sampling error."""
-    refit = fit.refit(fit.model.with_term(term), 0)
-    refit.warn(f"The model with {term} as a moderator")
-    slope = refit.scalars[f"beta[{term}]"]
-    limit = interval(mean_effect(refit, {"vi": 0.0}), level)._asdict()
-    return limit | {
-        "slope": slope.mean(),
-        "slope_se": slope.std(),
-        "p_positive": (slope > 0).mean(),
+def _adjusted(refit: "Fit", term: str, level: float) -> dict[str, float]:
+    """In a fit that has this term: the mean if no study had sampling error, and the slope."""
+    design = refit.model.design
+    if marginals.has_moderated_weights(refit):
+        limit = marginals.combination(refit, *places.of_studies(refit.model.designs(), {"vi": 0.0}))
+    else:
+        limit = marginals.mean_at(refit, {"vi": 0.0})
+    slope = marginals.linear(refit, np.r_[0.0, np.equal(design.terms, term) / design.scale])
+    rising = chance_of(refit, *slope.probability(0, np.inf))
+    return limit.interval(level)._asdict() | {
+        "slope": slope.mean,
+        "slope_se": slope.sd,
+        "p_positive": rising.share,
+        "mcci": limit.mcci,
+        "slope_mcci": slope.mcci,
+        "p_mcci": rising.mcci,
     }

@@ -1,193 +1,203 @@
-"""The sentences of each question, from its numbers."""
+"""The sentences of the questions that need no refit, from their numbers."""
 
 import numpy as np
-import pandas as pd
 
-from bayesmeta.answers.phrases import chance, joined, reported
+from bayesmeta.answers.phrases import (
+    chance,
+    impossible,
+    joined,
+    reported,
+    reported_together,
+    settings,
+)
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import numbers
+from bayesmeta.results.questions.precision import note_on_ranges
+from bayesmeta.results.questions.scope import scale_name, shown_scale
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import listing
 
 _MOST_GROUPS = 8
-_ENOUGH_FOR_A_FUNNEL = 10
-#: The measures whose standard error is computed from the effect.
-_TILTED = ("SMD", "SMDH", "SMCC", "SMCR", "OR", "COR", "PR", "PLO", "IR", "IRLN")
+#: As much probability as lies beyond a limit of a 95% interval.
+_TAIL = 0.025
 
 
 def along(found: numbers.Profile) -> str:
-    table, counts = found.table, found.rows["n_modes"]
-    first, last = (_quartiles(table, i) for i in found.ends)
-    name = find_measure(found.measure).reported
-    sentence = f"The median true {name} in a new study is {first}, and {last}."
-    if counts.nunique() > 1:
-        sentence += f" The shape changes too: it has from {counts.min()} to {counts.max()} modes."
-    return sentence
-
-
-def _quartiles(table: pd.DataFrame, i: int) -> str:
-    value, row = table.index[i], table.iloc[i]
-    where = f"{value:.6g}" if isinstance(value, float) else value
-    return (
-        f"{rounded(row['median'])} (quartiles {rounded(row['q25'])} to {rounded(row['q75'])}) "
-        f"at {table.index.name} = {where}"
+    scale, units, counts = find_measure(found.measure), found.units, found.rows["n_modes"]
+    ends = [_at_one_value(found, i) for i in found.ends]
+    if found.by_category and len(ends) == 2:
+        ends = [f"lowest {ends[0]}", f"highest {ends[1]}"]
+    subject = f"the median true {scale.reported} in {units.new} is {', and '.join(ends)}."
+    return joined(
+        found.condition.opening(units, subject),
+        f"These intervals are for the true effect in {units.new}, not for the mean."
+        if found.varies
+        else "The fixed-effect model allows no other variation, so these are also the intervals "
+        "of the mean.",
+        f"The predicted shape changes too: it has from {counts.min()} to {counts.max()} modes, "
+        "the evidence for which multimodality() weighs."
+        if counts.nunique() > 1
+        else "",
+        shown_scale(found.measure),
+        f"Skewness and modes are on {scale_name(found.measure)}." if scale.is_transformed else "",
+        found.condition.doubts(),
+        found.doubt,
+        impossible(found.measure, found.rows[["lower", "upper"]].to_numpy().ravel()),
     )
+
+
+def _at_one_value(found: numbers.Profile, i: int) -> str:
+    median, lower, upper = (
+        reported(found.measure, found.rows[name].iloc[i], found.mcci[name].iloc[i])
+        for name in ("median", "lower", "upper")
+    )
+    where = settings({str(found.rows.index.name): found.rows.index[i]})
+    interval = f"{found.level * 100:g}% prediction interval {lower} to {upper}"
+    if found.by_category and len(found.ends) == 2:
+        return f"at {where} ({median}; {interval})"
+    return f"{median} ({interval}) at {where}"
 
 
 def probability(found: numbers.Probability) -> str:
     given = {"above": found.above, "below": found.below}
     bounds = " and ".join(f"{word} {x:g}" for word, x in given.items() if x is not None)
-    name = find_measure(found.measure).reported
+    name, units, first = find_measure(found.measure).reported, found.units, found.leading
+    mean = "mean" if first.condition.at else "pooled"
+    sentences = [
+        first.condition.opening(
+            units,
+            f"the probability that the {mean} {name} is {bounds} is {first.of_mean}; for the true "
+            f"{name} in {units.new} it is {first.of_new_study}.",
+        )
+    ]
+    if found.overall is not None:
+        asked = found.asked
+        both = f"they are {asked.of_mean} for the mean and" if found.means_differ else "it is"
+        rest = f"{both} {asked.of_new_study} for {units.new}."
+        sentences.append(asked.condition.opening(units, rest))
+        sentences.append("The table's first two rows hold at that average.")
+    return joined(
+        *sentences,
+        "" if found.varies else "The fixed-effect model allows no unexplained heterogeneity.",
+        found.asked.condition.doubts(),
+        found.doubt,
+        note_on_ranges(list(found.chances.values())),
+        _impossible_share(found),
+    )
+
+
+def _impossible_share(found: numbers.Probability) -> str:
+    scale, predictive = find_measure(found.measure), found.leading.predictive
+    outside = predictive.cdf(scale.bounds[0]), 1 - predictive.cdf(scale.bounds[1])
+    if max(outside) <= _TAIL:
+        return ""
+    remedy = f" Analyse these studies as {scale.unbounded} instead." if scale.unbounded else ""
     return (
-        f"The probability that the pooled {name} is {bounds} is {chance(found.of_mean)} "
-        f"(Monte Carlo error ±{found.mcci:.1%}). For the true {name} in a new study it is "
-        f"{chance(found.of_new_study)}."
+        f"The model allows an impossible {scale.reported} in {found.units.new}, so these "
+        f"probabilities are unreliable.{remedy}"
     )
 
 
 def heterogeneity(found: numbers.Heterogeneity) -> str:
-    if not found.estimated:
-        return "The fixed-effect model assumes that I² is 0. Fit TwoLevel to estimate it."
-    share, lower, upper = found.table.iloc[0]
-    residual = " that the moderators leave" if found.residual else ""
-    return (
-        f"True differences between studies make up {share:.0f}% of the variance{residual} "
-        f"({found.level * 100:g}% credible interval {lower:.0f}% to {upper:.0f}%)."
+    if found.tau is None:
+        left = " beyond the moderators" if found.residual else ""
+        return f"The fixed-effect model assumes that I²{left} is 0. Fit TwoLevel to estimate it."
+    share, lower, upper = (_percent(x, found.mcci[0]) for x in found.table.iloc[0])
+    limits = f"{lower} to {upper}" if lower != upper else f"{lower} at both ends"
+    tau, least, most = (rounded(x, error=found.tau_mcci) for x in found.tau)
+    interval, table = f"{found.level * 100:g}% credible interval", found.table["estimate"]
+    between = "clusters" if found.shared else found.units.many
+    variance = "that the moderators leave" if found.residual else "of the observed effects"
+    sentences = [
+        f"True differences between {between} make up {share} of the variance {variance} (I²; "
+        f"{interval} {limits}), and sampling error the rest."
+    ]
+    if "between clusters" in table:
+        outer, inner = (_percent(table.iloc[i], found.mcci[i]) for i in (1, 2))
+        sentences.append(f"That is {outer} between clusters and {inner} within them.")
+    return joined(
+        *sentences,
+        f"The SD of those differences, tau, has a median of {tau} ({interval} {least} to {most}) "
+        f"on {scale_name(found.measure)}.",
+        "The model allows no such differences within a cluster; ThreeLevel does." * found.shared,
+        f"The shares have a Monte Carlo error of up to {np.ceil(found.mcci.max()):.0f} points."
+        if found.mcci.max() > 1
+        else "",
+        found.doubt,
     )
 
 
+def _percent(value: float, mcci: float) -> str:
+    if mcci <= 0.1:
+        return chance(value / 100)
+    return "over 99%" if value >= 99.5 else "under 1%" if value <= 0.5 else f"{value:.0f}%"
+
+
 def study_effects(found: numbers.StudyEffects) -> str:
-    row = found.table.loc[found.most_moved]
-    return (
-        f"Each estimate borrows from the other studies. {found.most_moved} moves most, from "
-        f"{rounded(row['observed'])} to {rounded(row['estimate'])}."
+    units, i, measure = found.units, found.most_moved, found.measure
+    row, scale = found.rows.iloc[i], find_measure(measure)
+    estimate, lower, upper = reported_together(measure, row[numbers.INTERVAL], found.mcci[i])
+    same = " with the same moderators" if found.moderated else ""
+    judged = f" on {scale_name(measure)}" if scale.is_transformed else ""
+    return joined(
+        f"Each row has an observed {scale.reported}, and an estimate of the true "
+        f"one with its {found.level * 100:g}% credible interval.",
+        shown_scale(measure),
+        f"Each estimate borrows from the other {units.many}."
+        if found.varies
+        else f"The fixed-effect model gives all {units.many}{same} one true value.",
+        f"{units.one.capitalize()} '{found.rows.index[i]}' moves most{judged}, from "
+        f"{reported(measure, row['observed'])} to {estimate} ({lower} to {upper}).",
+        impossible(measure, found.rows[["lower", "upper"]].to_numpy().ravel()),
     )
 
 
 def multimodality(found: numbers.Multimodality) -> str:
-    return (
-        f"The probability of more than one mode is {chance(1 - found.shares[0])}, among effects "
-        f"observed with sampling variance {found.variance:.3g}."
+    sentence = (
+        f"the probability of more than one mode is {found.several}, among effects observed with "
+        f"sampling variance {found.variance:.3g}{' times phi' * found.inflated} on "
+        f"{scale_name(found.measure)}."
+    )
+    return joined(
+        found.condition.opening(found.units, sentence),
+        "Modes that come from differences in the moderators are not counted."
+        if found.condition.at or found.condition.averaged
+        else "",
+        found.condition.doubts(),
+        note_on_ranges(list(found.chances.values())),
     )
 
 
 def clustering(found: numbers.Clustering) -> str:
     several = [f"{len(x)} studies ({listing(x, 3)})" for x in found.groups if len(x) > 1]
     more = f"; and {len(several) - _MOST_GROUPS} more" if len(several) > _MOST_GROUPS else ""
-    return (
-        "Each entry is the probability that two studies share a component. Groups that do so more "
-        f"often than not, from the lowest effects up: {'; '.join(several[:_MOST_GROUPS]) or 'none'}"
-        f"{more}. In no group: {len(found.groups) - len(several)}."
+    return joined(
+        "Each entry is the probability that two studies share a component.",
+        "Components hold what the moderators' slopes leave." * found.residual,
+        "Groups whose pairs, on average, share one more often than not, from the lowest effects "
+        f"up: {'; '.join(several[:_MOST_GROUPS]) or 'none'}{more}.",
+        f"Studies in no group: {len(found.groups) - len(several)}.",
+        "Several components can make up one mode, so groups alone do not show distinct kinds of "
+        "study; see multimodality().",
     )
 
 
 def bayes_factors(found: numbers.BayesFactors) -> str:
-    sentences = []
+    scale, sentences = find_measure(found.measure), []
+    zero = chance(0.5) if found.measure == "PLO" else f"{scale.back(0.0):g}"
+    where = " at the average moderators" if found.moderated else ""
+    hypotheses = {
+        "effect": (
+            f"an unknown pooled {scale.reported}" if scale.null is None else "an effect",
+            f"a pooled {scale.reported} of {zero}{where}",
+        ),
+        "heterogeneity": ("heterogeneity" + " beyond the moderators" * found.moderated, "tau = 0"),
+    }
     for tested, value in found.logs.items():
-        subject, size = "an effect" if tested == "effect" else tested, abs(value)
+        size, (some, none) = abs(value), hypotheses[str(tested)]
         odds = rounded(np.exp(size)) if size < 20 else f"10^{size / np.log(10):.0f}"
-        sides = f"with {subject} as without" if value > 0 else f"without {subject} as with it"
-        sentences.append(f"The data are {odds} times as likely {sides}.")
-    return joined(*sentences, "These odds depend on the priors you chose.")
-
-
-def small_study_effects(found: numbers.SmallStudies) -> str:
-    k, measure, limits = len(found.y), found.measure, found.rows["estimate"]
-    pet, peese = (reported(measure, limits[name]) for name in (numbers.PET, numbers.PEESE))
-    verdict = (
-        "Less precise studies report different effects, which publication bias is one cause of"
-        if found.detected
-        else "There is no clear sign of small-study effects, which does not rule them out"
-    )
-    sentences = [
-        f"{verdict} (random-effects Egger test, p = {found.p:.2g}). The pooled "
-        f"{find_measure(measure).reported} of {reported(measure, found.pooled)} "
-        f"becomes {pet} (PET) or {peese} (PEESE) for a study without sampling error."
-    ]
-    if k < _ENOUGH_FOR_A_FUNNEL:
-        few = f"With {k} studies, fewer than {_ENOUGH_FOR_A_FUNNEL}, these tests mean little."
-        sentences.insert(0, few)
-    if not found.independent:
-        sentences.append("Egger's tests treat the studies as independent; PET and PEESE do not.")
-    if measure in _TILTED:
-        sentences.append(
-            "This measure's standard error depends on the effect, which alone tilts a funnel."
-        )
-    return joined(*sentences)
-
-
-def sensitivity(found: numbers.Sensitivity) -> str:
-    return joined(_verdict(found), *_skipped(found.skipped), unconverged(found.rows))
-
-
-def _claim(found: numbers.Sensitivity) -> str:
-    measure = find_measure(found.measure)
-    if found.cut is None:
-        _, lower, upper = (reported(found.measure, value) for value in found.fitted)
-        return f"the pooled {measure.reported} lies between {lower} and {upper}"
-    side = {1: "lies above", -1: "lies below", 0: "includes"}[
-        numbers.sides(found.rows, found.cut)[0]
-    ]
-    return (
-        f"the {found.level * 100:g}% interval of the pooled {measure.reported} {side} "
-        f"{measure.back(found.cut):g}"
-    )
-
-
-def _verdict(found: numbers.Sensitivity) -> str:
-    claim, checks = _claim(found), len(found.rows) - 1
-    if not (names := list(found.rows.index[found.overturns])):
-        return f"In the fit and in all {checks} checks, {claim}: the conclusion survives."
-    verdict = (
-        f"In the fit, {claim}, but that is overturned by {len(names)} of {checks} checks: "
-        f"{listing(names, 6)}."
-    )
-    if found.unclustered in names:
-        verdict += " The mixture ignores the clusters, which alone narrows its interval."
-    if found.too_close_to_call:
-        verdict += " The interval ends within Monte Carlo error of that value; use more draws."
-    return verdict
-
-
-def _skipped(skipped: numbers.Skipped) -> list[str]:
-    sentences = []
-    if skipped.priors is not None:
-        sentences.append(f"Other priors were not tried, because {skipped.priors}.")
-    if skipped.shape_needs is not None:
-        sentences.append(
-            f"Another shape of effects was not tried: that needs {skipped.shape_needs} studies."
-        )
-    if skipped.shape is not None:
-        sentences.append(
-            f"Non-normal effects were not tried: {skipped.shape}."
-            if skipped.shape_is_non_normal
-            else f"Another shape of effects was not tried, because {skipped.shape}."
-        )
-    if (count := skipped.dropped_only) is not None:
-        sentences.append(f"Only the {count} most influential studies were dropped; see max_refits.")
-    return sentences
-
-
-def cumulative(found: numbers.Cumulative) -> str:
-    estimates, steps = found.table["estimate"], found.only_steps
-    return joined(
-        f"The pooled {find_measure(found.measure).reported} moves from "
-        f"{rounded(estimates.iloc[0])} to {rounded(estimates.iloc[-1])}.",
-        _settled(found),
-        "" if steps is None else f"Only {steps} steps were fitted; see max_refits.",
-        unconverged(found.rows),
-    )
-
-
-def _settled(found: numbers.Cumulative) -> str:
-    if (null := find_measure(found.measure).null) is None:
-        return ""
-    if (first := found.clear_from(null)) is None:
-        return "With all studies its interval still covers no effect."
-    name, k = found.rows.index[first], found.rows["k"].iloc[first]
-    return f"From {name} (k = {k}) on, its interval stays clear of no effect."
-
-
-def unconverged(rows: pd.DataFrame) -> str:
-    failed = rows.index[~rows["converged"]]
-    return f"These fits have not converged: {listing(failed)}." if len(failed) else ""
+        favoured, other = (some, none) if value > 0 else (none, some)
+        sentences.append(f"The data are {odds} times as likely with {favoured} as with {other}.")
+    if scale.null is None:
+        sentences.insert(1, "That null is mu = 0, which for this measure does not mean no effect.")
+    return joined(*sentences, "These factors depend on the priors you chose.")

@@ -1,0 +1,264 @@
+"""The sentences of the questions that refit a model, from their numbers."""
+
+from collections.abc import Iterable
+
+from bayesmeta.answers.phrases import impossible, joined, reported, reported_together
+from bayesmeta.data.measures import find_measure
+from bayesmeta.results.questions import checks
+from bayesmeta.results.questions.numbers import INTERVAL
+from bayesmeta.util.errors import listing
+
+_ENOUGH_FOR_A_FUNNEL = 10
+#: The measures whose standard error is computed from the effect, or from the same counts.
+_TILTED = ("SMD", "SMDH", "SMCC", "SMCR", "OR", "RR", "RD", "IRR", "COR", "PR", "PLO", "IR", "IRLN")
+_SIDES = {1: "lies above", -1: "lies below", 0: "includes"}
+_SIZES = {1: "larger", -1: "smaller"}
+
+
+def _interval(found: checks.Refits) -> str:
+    return f"{found.level * 100:g}% credible interval"
+
+
+def _estimate(found: checks.Refits, i: int) -> str:
+    row = found.rows.iloc[i]
+    estimate, lower, upper = reported_together(found.measure, row[INTERVAL], row["mcci"])
+    return f"{estimate} ({_interval(found)} {lower} to {upper})"
+
+
+def _impossible(found: checks.Refits) -> str:
+    return impossible(found.measure, found.rows[INTERVAL].to_numpy().ravel())
+
+
+def unconverged(names: Iterable[object]) -> str:
+    failed = listing(names)
+    return f"These fits have not converged: {failed}." if failed else ""
+
+
+def small_studies(found: checks.SmallStudies) -> str:
+    units, name = found.units, find_measure(found.measure).reported
+    pet, peese = (
+        _estimate(found, list(found.rows.index).index(x)) for x in (checks.PET, checks.PEESE)
+    )
+    pooled = reported(found.measure, found.pooled, found.pooled_mcci)
+    extrapolation = (
+        f"the pooled {name} is {pooled}. Extrapolated to no sampling error, it is {pet} by PET and "
+        f"{peese} by PEESE."
+    )
+    return joined(
+        f"With only {units}, these tests mean little: they need {_ENOUGH_FOR_A_FUNNEL} "
+        f"{'clusters' if units.clusters else units.many}."
+        if (units.clusters or units.k) < _ENOUGH_FOR_A_FUNNEL
+        else "",
+        _asymmetry(found) if units.separate else _asymmetry_if_dependent(found),
+        found.condition.opening(units, extrapolation),
+        "In the table, Egger's rows have confidence intervals instead.",
+        "This measure's standard error depends on the effect, which alone can tilt a funnel."
+        if found.measure in _TILTED
+        else "",
+        _impossible(found),
+        unconverged(found.unconverged),
+    )
+
+
+def _egger(found: checks.SmallStudies) -> str:
+    return "p < 0.001" if found.p < 0.001 else f"p = {found.p:.2g}"
+
+
+def _trend(found: checks.SmallStudies, sign: int) -> str:
+    subject = "studies tend to report" if found.units.separate else "effects tend to have"
+    of = "" if found.measure is None else f" of the {find_measure(found.measure).reported}"
+    return f"less precise {subject} {_SIZES[sign]} values{of}"
+
+
+def _asymmetry(found: checks.SmallStudies) -> str:
+    test = f"(random-effects Egger test, {_egger(found)})"
+    if not found.by_egger:
+        return (
+            f"There is no clear sign of small-study effects {test}, which does not rule them out."
+        )
+    return (
+        f"There is a sign that {_trend(found, found.by_egger)} {test}. Publication bias is one "
+        "possible cause."
+    )
+
+
+def _asymmetry_if_dependent(found: checks.SmallStudies) -> str:
+    """Egger's p is then too sure of itself, so a sign counts only if PET shows it too."""
+    egger, pet = found.by_egger, found.by_pet
+    sign = egger or pet or (1 if found.chance_of_slope(1).share > 0.5 else -1)
+    if egger != pet:
+        verdict = f"The tests disagree on whether {_trend(found, sign)}."
+    elif egger:
+        verdict = (
+            f"There is a sign that {_trend(found, sign)}. Publication bias is one possible cause."
+        )
+    else:
+        verdict = "There is no clear sign of small-study effects, which does not rule them out."
+    return (
+        f"{verdict} The random-effects Egger test gives {_egger(found)}, but treats the "
+        f"{found.units} as independent. By PET, which does not, the probability of a trend to "
+        f"{_SIZES[sign]} values is {found.chance_of_slope(sign)}."
+    )
+
+
+def sensitivity(found: checks.Sensitivity) -> str:
+    close = found.too_close_to_call
+    overturning = found.counted.index[found.overturns[found.counted.index]]
+    return joined(
+        _against_the_fit(found) if found.cut is None else _against_the_cut(found, found.cut),
+        _spread(found),
+        "The mixture treats the effects as independent, which alone can change its result."
+        if found.unclustered in overturning
+        else "",
+        f"These intervals end within Monte Carlo error of that threshold, so use more draws: "
+        f"{listing(close, 6)}."
+        if close
+        else "",
+        _uncounted(found),
+        _dropped(found),
+        *_skipped(found),
+        _impossible(found),
+    )
+
+
+def _checks(count: int) -> str:
+    return "the one check" if count == 1 else f"all {count:,} checks"
+
+
+def _against_the_cut(found: checks.Sensitivity, cut: float) -> str:
+    scale, counted = find_measure(found.measure), found.counted
+    side, value = checks.sides(found.rows, cut)[0], f"{scale.back(cut):g}"
+    claim = f"the {_interval(found)} of the pooled {scale.reported} {_SIDES[side]} {value}"
+    sides = checks.sides(counted, cut)
+    changes = [
+        f"{_SIDES[other]} {value} in {len(names)} of {len(counted):,} checks ({listing(names, 6)})"
+        for other in _SIDES
+        if other != side and len(names := counted.index[sides == other])
+    ]
+    if counted.empty:
+        ending = "in the fit, but there is no check to compare it with."
+    elif changes:
+        ending = f"in the fit, but {' and '.join(changes)}."
+        # A model that ignores the clusters is not a fair rival.
+        if list(counted.index[sides != side]) != [found.unclustered]:
+            ending += f" So the {'conclusion' if side else 'lack of a clear result'} is fragile."
+    elif side:
+        ending = f"in the fit and in {_checks(len(counted))}: the conclusion survives."
+    else:
+        ending = f"in the fit and in {_checks(len(counted))}. So the result stays inconclusive"
+        ending += ", which does not show that there is no effect." if cut == scale.null else "."
+    return found.condition.opening(found.units, f"{claim} {ending}")
+
+
+def _against_the_fit(found: checks.Sensitivity) -> str:
+    counted, name = found.counted, find_measure(found.measure).reported
+    outside = counted.index[found.overturns[counted.index]]
+    if counted.empty:
+        verdict = "There is no check to compare it with."
+    elif len(outside):
+        verdict = (
+            f"The estimate leaves that interval in {len(outside)} of {len(counted):,} checks "
+            f"({listing(outside, 6)})."
+        )
+    else:
+        verdict = f"The estimate stays within that interval in {_checks(len(counted))}."
+    return joined(
+        found.condition.opening(found.units, f"the pooled {name} is {_estimate(found, 0)}."),
+        verdict,
+        "This measure has no value of no effect, so the checks' own intervals were not judged; "
+        "give threshold= for that.",
+    )
+
+
+def _spread(found: checks.Sensitivity) -> str:
+    rows = found.counted.sort_values("estimate")
+    if len(rows) < 2:
+        return ""
+    least, most = (reported(found.measure, *rows.iloc[i][["estimate", "mcci"]]) for i in (0, -1))
+    return (
+        f"The checks' estimates run from {least} for '{rows.index[0]}' to "
+        f"{most} for '{rows.index[-1]}'."
+    )
+
+
+def _uncounted(found: checks.Sensitivity) -> str:
+    failed = found.rows.index[1:].difference(found.counted.index, sort=False)
+    against = failed[found.overturns[failed]]
+    return joined(
+        "" if found.rows["converged"].iloc[0] else "The fit itself has not converged.",
+        f"These checks have not converged, and are not counted: {listing(failed)}."
+        if len(failed)
+        else "",
+        f"As they stand, these of them differ from the fit: {listing(against)}."
+        if len(against)
+        else "",
+    )
+
+
+def _dropped(found: checks.Sensitivity) -> str:
+    units, count = found.units, found.dropped
+    whole = units.clusters > 1
+    total = units.clusters if whole else units.k
+    what = f"{total:,} whole clusters of {units.cluster}" if whole else units.count(total)
+    if total == 1:
+        return ""
+    if count == total:
+        return f"Each of the {what} was dropped in turn."
+    some = f"only the {count:,} that seemed most influential" if count else "none"
+    return f"Of the {what}, {some} {'were' if count > 1 else 'was'} dropped; see max_refits."
+
+
+def _skipped(found: checks.Sensitivity) -> list[str]:
+    skipped, sentences = found.skipped, []
+    if skipped.priors is not None:
+        sentences.append(f"Other priors were not tried, because {skipped.priors}.")
+    if skipped.shape_needs is not None:
+        needs = found.units.count(skipped.shape_needs)
+        sentences.append(f"Another shape of effects was not tried: that needs {needs}.")
+    if skipped.shape is not None:
+        sentences.append(
+            f"Non-normal effects were not tried: {skipped.shape}."
+            if skipped.shape_is_non_normal
+            else f"Another shape of effects was not tried, because {skipped.shape}."
+        )
+    return sentences
+
+
+def cumulative(found: checks.Cumulative) -> str:
+    rows, units, name = found.rows, found.units, find_measure(found.measure).reported
+    last = f"{_estimate(found, -1)} with {'all ' * (units.k > 1)}{units}"
+    first = f"{_estimate(found, 0)} with {units.count(rows['k'].iloc[0])}"
+    course = f"moves from {first} to {last}" if len(rows) > 1 else f"is {last}"
+    from_priors = rows["k"].iloc[0] < min(3, units.k) and (
+        rows["tau"].any() or found.condition.overall
+    )
+    if found.by is None:
+        order = f"the {'reverse ' * found.descending}order of the rows"
+    else:
+        order = f"{'descending' if found.descending else 'ascending'} order of {found.by}"
+    return joined(
+        f"The {units.many} are added in {order}.",
+        found.condition.opening(units, f"the pooled {name} {course}."),
+        _settled(found),
+        "The first steps rest largely on the priors." if from_priors else "",
+        f"Only {len(rows):,} of the {units.k:,} steps are shown; see max_refits."
+        if len(rows) < units.k
+        else "",
+        _impossible(found),
+        unconverged(rows.index[~rows["converged"]]),
+    )
+
+
+def _settled(found: checks.Cumulative) -> str:
+    scale, units = find_measure(found.measure), found.units
+    if scale.null is None:
+        return ""
+    value = f"{scale.back(scale.null):g}"
+    if (first := found.clear_from(scale.null)) is None:
+        return f"With all {units.many} its interval includes {value}."
+    name, k = found.rows.index[first], found.rows["k"].iloc[first]
+    side = _SIDES[checks.sides(found.rows, scale.null)[-1]]
+    if first == len(found.rows) - 1:
+        before = ", but not at the step shown before" if first else ""
+        return f"With all {units.many} its interval {side} {value}{before}."
+    return f"From '{name}' (k = {k}) on, its interval {side} {value} at every step shown."

@@ -18,8 +18,8 @@ WEIGHTED_EGGER, RANDOM_EGGER = "Egger (weighted regression)", "Egger (random eff
 PET, PEESE = "PET", "PEESE"
 #: The customary level of Egger's test, which has little power.
 _ALPHA = 0.1
-#: Columns of the rows that serve only to round the others.
-_ERRORS = ["mcci", "tau_mcci", "slope_mcci", "p_mcci"]
+#: Columns that the table leaves out. ``rank`` counts the coefficients that the data determine.
+_HIDDEN = ["mcci", "tau_mcci", "slope_mcci", "p_mcci", "rank"]
 
 
 def sides(rows: pd.DataFrame, cut: float) -> Array:
@@ -40,7 +40,12 @@ class Refits:
 
     @property
     def table(self) -> pd.DataFrame:
-        return shown(self.rows, INTERVAL, self.measure).drop(columns=_ERRORS, errors="ignore")
+        return shown(self.rows, INTERVAL, self.measure).drop(columns=_HIDDEN, errors="ignore")
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The refits that have lost what the whole data say of some slope."""
+        return list(self.rows.index[self.rows["rank"] < self.rows["rank"].max()])
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,15 @@ _QUANTILES = 500
 
 def along(found: numbers.Profile, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.moderator import profile
+    from bayesmeta.draw.text import add_fonts
 
     shown = found.rows, found.densities, found.studies
     ax = profile(*shown, found.measure, by_category=found.by_category, ax=ax)
     ax.set_ylim(_possible(ax.get_ylim(), found.measure))
-    return _titled(ax, found.condition, found.units)
+    if clause := found.condition.clause(found.units):
+        ax.set_xlabel(f"{ax.get_xlabel()}\n{_fitted(ax, f'({clause})')}")
+        add_fonts(ax)
+    return ax
 
 
 def probability(found: numbers.Probability, ax: "Axes | None") -> "Axes":
@@ -47,7 +51,9 @@ def heterogeneity(found: numbers.Heterogeneity, ax: "Axes | None") -> "Axes":
 
 
 def study_effects(found: numbers.StudyEffects, ax: "Axes | None") -> "Axes":
-    return _intervals(found.rows, found.measure, reference=found.pooled, ax=ax)
+    ax = _intervals(found.rows, found.measure, reference=found.pooled, ax=ax)
+    ax.set_ylabel(ax.get_ylabel().replace("studies", found.units.many))
+    return ax
 
 
 def multimodality(found: numbers.Multimodality, ax: "Axes | None") -> "Axes":
@@ -105,7 +111,12 @@ def _titled(ax: "Axes", condition: Condition, units: Units) -> "Axes":
 
     if clause := condition.clause(units):
         words = text.capitalised(", ".join(filter(None, [ax.get_title("left"), clause])))
-        title = text.literal(text.fitted(words, style.extent(ax)[0], 9, 2))
-        ax.set_title(title, loc="left", fontsize=9, color=style.INK)
+        ax.set_title(_fitted(ax, words), loc="left", fontsize=9, color=style.INK)
         text.add_fonts(ax)
     return ax
+
+
+def _fitted(ax: "Axes", words: str) -> str:
+    from bayesmeta.draw import style, text
+
+    return text.literal(text.fitted(words, style.extent(ax)[0], 10, 2))

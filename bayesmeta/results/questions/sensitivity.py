@@ -162,7 +162,12 @@ def cumulative(
 def _row(fit: "Fit", level: float) -> dict[str, Any]:
     mean, tau = marginals.overall_mean(fit), marginals.tau(fit)
     rest = {"tau": tau.median, "converged": fit.converged, "mcci": mean.mcci, "tau_mcci": tau.mcci}
-    return mean.interval(level)._asdict() | rest
+    return mean.interval(level)._asdict() | rest | {"rank": _rank(fit.model)}
+
+
+def _rank(model: FittedModel) -> int:
+    columns = [np.ones((len(model.studies), 1)), *(x.standardised for x in model.designs())]
+    return int(np.linalg.matrix_rank(np.hstack(columns)))
 
 
 def _refit_all(fit: "Fit", models: Models, level: float) -> dict[str, Any]:

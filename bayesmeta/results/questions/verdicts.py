@@ -29,6 +29,15 @@ def _impossible(found: checks.Refits) -> str:
     return impossible(found.measure, found.rows[INTERVAL].to_numpy().ravel())
 
 
+def _undetermined(found: checks.Refits) -> str:
+    if not (names := found.undetermined):
+        return ""
+    return (
+        "These refits have no data on some slope or category, whose prior then enters the pooled "
+        f"value: {listing(names, 6)}."
+    )
+
+
 def unconverged(names: Iterable[object]) -> str:
     failed = listing(names)
     return f"These fits have not converged: {failed}." if failed else ""
@@ -114,6 +123,7 @@ def sensitivity(found: checks.Sensitivity) -> str:
         f"{listing(close, 6)}."
         if close
         else "",
+        _undetermined(found),
         _uncounted(found),
         _dropped(found),
         *_skipped(found),
@@ -139,9 +149,11 @@ def _against_the_cut(found: checks.Sensitivity, cut: float) -> str:
         ending = "in the fit, but there is no check to compare it with."
     elif changes:
         ending = f"in the fit, but {' and '.join(changes)}."
-        # A model that ignores the clusters is not a fair rival.
-        if list(counted.index[sides != side]) != [found.unclustered]:
+        # A model that ignores the clusters, or has no data on a slope, is not a fair rival.
+        if set(counted.index[sides != side]) - {found.unclustered, *found.undetermined}:
             ending += f" So the {'conclusion' if side else 'lack of a clear result'} is fragile."
+    elif found.overturns.any():
+        ending = f"in the fit and in {_checks(len(counted))} that converged."
     elif side:
         ending = f"in the fit and in {_checks(len(counted))}: the conclusion survives."
     else:
@@ -229,9 +241,7 @@ def cumulative(found: checks.Cumulative) -> str:
     last = f"{_estimate(found, -1)} with {'all ' * (units.k > 1)}{units}"
     first = f"{_estimate(found, 0)} with {units.count(rows['k'].iloc[0])}"
     course = f"moves from {first} to {last}" if len(rows) > 1 else f"is {last}"
-    from_priors = rows["k"].iloc[0] < min(3, units.k) and (
-        rows["tau"].any() or found.condition.overall
-    )
+    from_priors = rows["k"].iloc[0] < min(3, units.k) and rows["tau"].any()
     if found.by is None:
         order = f"the {'reverse ' * found.descending}order of the rows"
     else:
@@ -240,7 +250,8 @@ def cumulative(found: checks.Cumulative) -> str:
         f"The {units.many} are added in {order}.",
         found.condition.opening(units, f"the pooled {name} {course}."),
         _settled(found),
-        "The first steps rest largely on the priors." if from_priors else "",
+        "The first steps rest largely on the prior of tau." if from_priors else "",
+        _undetermined(found),
         f"Only {len(rows):,} of the {units.k:,} steps are shown; see max_refits."
         if len(rows) < units.k
         else "",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+import bayesmeta as bm
 from bayesmeta.draw import intervals
 
 
@@ -27,3 +28,22 @@ def test_a_long_sensitivity_table_keeps_what_overturns_and_bounds_the_rest():
         hidden["lower"].min(),
         hidden["upper"].max(),
     ]
+
+
+def test_a_figure_names_its_condition(groups, grouped):
+    ax = grouped.probability(below=0.2).plot(Figure().add_subplot())
+    assert "averaged over the studies' own" in " ".join(ax.get_title("left").split())
+    assert [x.get_text() for x in ax.get_yticklabels()] == [
+        "Pooled effect\nover 99.9%",
+        "New study\n75%",
+    ]
+    fit = bm.TwoLevel(groups, moderators="group + x").fit(seed=1)
+    ax = fit.along("group", at={"x": 3}).plot(Figure().add_subplot())
+    assert ax.get_xlabel() == "group\n(at x = 3)"
+
+
+def test_no_axis_runs_into_impossible_proportions(near_one):
+    fit = bm.TwoLevel(near_one, moderators="x").fit(seed=1)
+    assert fit.along("x").plot(Figure().add_subplot()).get_ylim()[1] < 1.1
+    for answer in fit.probability(above=0.9), fit.cumulative():
+        assert answer.plot(Figure().add_subplot()).get_xlim()[1] < 1.1

@@ -13,7 +13,7 @@ CHOSEN = {"intercept": bm.Prior("Normal", sigma=1), "tau": bm.Prior("HalfNormal"
 def test_thresholds_are_on_the_users_scale(bcg_fit):
     mu, tau = posterior(bcg_fit, "mu"), posterior(bcg_fit, "tau")
     below = bcg_fit.probability(below=0.6).table["probability"]
-    assert below["mean"] == np.mean(np.exp(mu) < 0.6)
+    assert_mean(np.exp(mu) < 0.6, below["mean"])
     assert_mean(special.ndtr((np.log(0.6) - mu) / tau), below["new study"])
     parts = [
         bcg_fit.probability(**x).table
@@ -27,10 +27,8 @@ def test_i2_and_shares(schools):
     w = 1 / schools.v
     total = posterior(fit, "tau") ** 2 + 55 * w.sum() / (w.sum() ** 2 - (w**2).sum())
     table = fit.heterogeneity().table["estimate"]
-    assert table["I²"] == pytest.approx(100 * np.mean(posterior(fit, "tau") ** 2 / total))
-    assert table["between clusters"] == pytest.approx(
-        100 * np.mean(posterior(fit, "tau_between") ** 2 / total)
-    )
+    assert_mean(100 * posterior(fit, "tau") ** 2 / total, table["I²"])
+    assert_mean(100 * posterior(fit, "tau_between") ** 2 / total, table["between clusters"])
     assert table.drop("I²").sum() == pytest.approx(100)
     assert bm.FixedEffect(schools).fit().heterogeneity().table["upper"]["I²"] == 0
 
@@ -85,20 +83,18 @@ def test_bayes_factors_need_chosen_priors(bcg, bcg_fit):
 def test_i2_counts_collinear_moderators_once(bcg, moderators):
     ablat = bcg.frame["ablat"].to_numpy()
     data = made(bcg.y, bcg.v, ablat=ablat, twice=2 * ablat)
-    fit = bm.TwoLevel(data, moderators=moderators).fit(seed=1, draws=50)
+    fit = bm.TwoLevel(data, moderators=moderators).fit(seed=1)
     x, w = np.column_stack([np.ones(13), ablat]), np.diag(1 / bcg.v)
     typical = 11 / np.trace(w - w @ x @ np.linalg.solve(x.T @ w @ x, x.T @ w))
     true = posterior(fit, "tau") ** 2
-    expected = 100 * np.mean(true / (true + typical))
-    assert fit.heterogeneity().table["estimate"]["I²"] == pytest.approx(expected)
+    assert_mean(100 * true / (true + typical), fit.heterogeneity().table["estimate"]["I²"])
 
 
 @pytest.mark.filterwarnings("ignore::bayesmeta.InputWarning")
 def test_i2_without_spare_studies_uses_the_harmonic_mean_variance():
-    fit = bm.TwoLevel(made([0.1, 0.5], [0.1, 0.3], x=[0, 1]), moderators="x").fit(seed=1, draws=50)
+    fit = bm.TwoLevel(made([0.1, 0.5], [0.1, 0.3], x=[0, 1]), moderators="x").fit(seed=1)
     true = posterior(fit, "tau") ** 2
-    expected = 100 * np.mean(true / (true + 0.15))
-    assert fit.heterogeneity().table["estimate"]["I²"] == pytest.approx(expected)
+    assert_mean(100 * true / (true + 0.15), fit.heterogeneity().table["estimate"]["I²"])
 
 
 @pytest.mark.parametrize(

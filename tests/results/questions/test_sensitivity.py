@@ -37,7 +37,7 @@ def test_sensitivity_names_the_study_that_carries_the_result(max_refits):
     assert [n for n in answer.table.index[answer.table["overturns"]] if "without" in n] == [
         "without e"
     ]
-    assert "lies above 0, but that is overturned by" in answer.reading
+    assert "lies above 0 in the fit, but includes 0 in" in answer.reading
     assert ("most influential" in answer.reading) == bool(max_refits)
 
 
@@ -48,8 +48,38 @@ def test_sensitivity_varies_an_assumed_correlation(schools):
     answer = fit(0.6).sensitivity(threshold=0.5, max_refits=0)
     mu = posterior(fit(0.9), "mu")
     assert_mean(mu, answer.table["estimate"]["sampling correlation 0.9"], mcse(mu))
-    assert "lies below 0.5: the conclusion survives" in answer.reading
+    assert (
+        "lies below 0.5 in the fit and in all 5 checks: the conclusion survives" in answer.reading
+    )
     assert "Non-normal effects were not tried" in answer.reading
+
+
+def test_wider_priors_give_a_wider_interval(bcg):
+    fit = changed(bm.TwoLevel(bcg).fit(seed=1), other_shape=refusing("it is slow"))
+    table = fit.sensitivity(max_refits=0).table.iloc[[1, 0, 2]]
+    assert list(table.index) == ["priors 4× narrower", "as fitted", "priors 4× wider"]
+    assert table["lower"].is_monotonic_decreasing
+    assert table["upper"].is_monotonic_increasing
+
+
+def test_a_mixtures_row_is_its_mean_over_the_studies(weighted):
+    row = weighted.cumulative(max_refits=0).table.iloc[0]
+    assert -0.75 < row["lower"] < -0.5 < row["upper"] < -0.25
+    assert row["tau"] < 0.5
+
+
+def test_a_sampled_fit_ranks_the_studies_by_their_pull():
+    fit = bm.FixedEffect(made([0, 0.1, 0.6, 0], [0.04] * 4, study=list("abcd"))).fit(seed=1)
+    fit.nodes = None
+    assert list(fit.sensitivity(max_refits=1).table.index[3:]) == ["without c"]
+
+
+def test_a_cluster_that_cannot_be_dropped_is_refused():
+    fit = bm.FixedEffect(made([0, 1], [1, 1], lab=["p", "p"])).fit(seed=1)
+    with pytest.raises(bm.InputError, match="one cluster only"):
+        fit.sensitivity(cluster="lab")
+    with pytest.raises(bm.InputError, match="Did you mean 'lab'"):
+        fit.sensitivity(cluster="labb")
 
 
 def test_cumulative_adds_studies_in_order(bcg):

@@ -36,6 +36,12 @@ def test_small_study_tests_say_when_there_are_too_few(bcg):
     assert "mean little" in bm.Mixture(few, smooth=True).fit(seed=1).small_study_effects().reading
 
 
+def test_pet_of_a_mixture_averages_over_the_studies_own_categories(weighted):
+    # Three quarters of the studies lie at −1 and the rest at 1, whatever their precision.
+    for _, row in weighted.small_study_effects().table.loc[["PET", "PEESE"]].iterrows():
+        assert -0.8 < row["lower"] < -0.5 < row["upper"] < -0.2
+
+
 def test_a_fit_that_cannot_refit_says_so(bcg_fit):
     with pytest.raises(bm.InputError, match="cannot refit"):
         unable_to_refit(bcg_fit).small_study_effects()

@@ -1,160 +1,280 @@
-"""Each question's sentences, from made-up numbers and without a fit."""
+"""The sentences of the questions that need no refit, on data with a known answer."""
+
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from support import made
 
-from bayesmeta.results.questions import numbers, wording
-from bayesmeta.results.questions.numbers import Skipped
+import bayesmeta as bm
 
-ABOVE, AROUND, BELOW = (2, 1, 3), (0.5, -1, 2), (-2, -3, -1)
-
-
-def intervals(rows, **columns):
-    table = pd.DataFrame.from_dict(rows, "index", float, numbers.INTERVAL)
-    return table.assign(**{"converged": True, **columns})
+WIDE = {"intercept": bm.Prior("Normal", sigma=1000)}
+CHOSEN = {"intercept": bm.Prior("Normal", sigma=1), "tau": bm.Prior("HalfNormal", sigma=0.5)}
+IMPOSSIBLE = "The model allows an impossible proportion"
 
 
-def test_along_contrasts_the_ends_or_the_extreme_categories():
-    quantiles = np.log([[2], [1], [4]]) + np.log([0.25, 0.5, 1, 2, 4])
-    rows = pd.DataFrame(quantiles, pd.Index([0.5, 1.0, 1.5], name="x"), numbers.QUANTILES)
-    steps = numbers.Profile("RR", rows.assign(n_modes=1), False, [], None)
-    assert wording.along(steps) == (
-        "The median true risk ratio in a new study is 2.00 (quartiles 1.00 to 4.00) at x = 0.5, "
-        "and 4.00 (quartiles 2.00 to 8.00) at x = 1.5."
-    )
-    words = wording.along(numbers.Profile("RR", rows.assign(n_modes=[1, 3, 2]), True, [], None))
-    assert "is 1.00 (quartiles 0.500 to 2.00) at x = 1, and" in words
-    assert words.endswith("it has from 1 to 3 modes.")
+def measured(y, v, measure, **columns):
+    return bm.read_studies(pd.DataFrame({"yi": y, "vi": v, **columns}), measure=measure)
 
 
-def test_probability():
-    found = numbers.Probability("RR", 0.5, 2, None, 1.0, 0.004, 0.62, None, None)
-    assert wording.probability(found) == (
-        "The probability that the pooled risk ratio is above 0.5 and below 2 is over 99.9% (Monte "
-        "Carlo error ±0.4%). For the true risk ratio in a new study it is 62%."
-    )
-
-
-def test_heterogeneity():
-    table = pd.DataFrame([[61.2, 20.4, 90.7]], columns=numbers.INTERVAL)
-    assert wording.heterogeneity(numbers.Heterogeneity(table, 0.9, residual=True)) == (
-        "True differences between studies make up 61% of the variance that the moderators leave "
-        "(90% credible interval 20% to 91%)."
-    )
-    assert "assumes that I² is 0" in wording.heterogeneity(numbers.Heterogeneity(table, 0.9, False))
-
-
-def test_the_study_that_moves_most_is_judged_on_the_analysis_scale():
-    rows = np.log(intervals({"a": (8, 1, 9), "b": (0.4, 0.1, 1)}, observed=[10, 0.1], converged=1))
-    words = wording.study_effects(numbers.StudyEffects("RR", rows, 0.0))
-    assert words.endswith("b moves most, from 0.100 to 0.400.")
-
-
-def test_multimodality():
-    assert wording.multimodality(numbers.Multimodality(np.array([0.2, 0.7, 0.1]), 0.04)) == (
-        "The probability of more than one mode is 80%, among effects observed with sampling "
-        "variance 0.04."
-    )
+def figures(pattern, reading):
+    """The numbers at each # of a pattern."""
+    found = re.search(re.escape(pattern).replace(r"\#", r"(-?\d+\.?\d*)"), reading)
+    assert found, reading
+    return [float(x) for x in found.groups()]
 
 
 @pytest.mark.parametrize(
-    ("groups", "ending"),
+    ("bounds", "words"),
     [
-        (["a", "b"], ": none. In no group: 2."),
-        (["abcd", "e"], ": 4 studies (a, b, c and 1 more). In no group: 1."),
-        (["ab"] * 10, "; 2 studies (a, b); and 2 more. In no group: 0."),
+        ({"below": 0.5 * np.e**0.1}, "below 0.552585 is 84%"),
+        ({"above": 0.5 * np.e**0.1}, "above 0.552585 is 16%"),
+        ({"above": 0.5, "below": 9}, "above 0.5 and below 9 is 50%"),
     ],
 )
-def test_clustering(groups, ending):
-    assert wording.clustering(numbers.Clustering(None, [*map(list, groups)])).endswith(ending)
-
-
-def test_bayes_factors():
-    logs = pd.Series({"effect": np.log(4), "heterogeneity": -30 * np.log(10)})
-    assert wording.bayes_factors(numbers.BayesFactors(logs)) == (
-        "The data are 4.00 times as likely with an effect as without. The data are 10^30 times as "
-        "likely without heterogeneity as with it. These odds depend on the priors you chose."
+def test_the_probability_of_a_normal_mean(bounds, words):
+    # The log ratio has a standard error of 0.1.
+    fit = bm.FixedEffect(measured([np.log(0.5)] * 4, 0.04, "RR"), priors=WIDE).fit(seed=1)
+    assert fit.probability(**bounds).reading == (
+        f"The probability that the pooled risk ratio is {words}; for the true risk ratio in a new "
+        f"study it is {words[-3:]}. The fixed-effect model allows no unexplained heterogeneity."
     )
-
-
-def small_studies(measure, p, k, independent):
-    names = [numbers.RANDOM_EGGER, numbers.PET, numbers.PEESE]
-    rows = pd.DataFrame({"estimate": [0, 0.1, 0.2], "p": p}, names)
-    found = numbers.SmallStudies(measure, rows, 0.3, np.zeros(k), np.ones(k), independent)
-    return wording.small_study_effects(found)
-
-
-def test_small_study_effects():
-    assert small_studies("MD", 0.1, 10, True) == (
-        "There is no clear sign of small-study effects, which does not rule them out "
-        "(random-effects Egger test, p = 0.1). The pooled mean difference of 0.300 becomes 0.100 "
-        "(PET) or 0.200 (PEESE) for a study without sampling error."
-    )
-    words = small_studies("SMD", 0.09, 9, False)
-    assert words.startswith("With 9 studies, fewer than 10, these tests mean little. Less precise")
-    assert "treat the studies as independent" in words
-    assert words.endswith("tilts a funnel.")
-
-
-def sensitivity(checks, fitted=ABOVE, cut=0.0, mcci=0.01, **others):
-    rows = intervals({"as fitted": fitted, **checks})
-    return wording.sensitivity(numbers.Sensitivity(None, rows, cut, 0.95, mcci, **others))
 
 
 @pytest.mark.parametrize(
-    ("fitted", "side"), [(ABOVE, "lies above"), (AROUND, "includes"), (BELOW, "lies below")]
+    ("side", "sure", "share"), [("below", "over 99.9%", "75%"), ("above", "under 0.1%", "25%")]
 )
-def test_a_conclusion_that_survives(fitted, side):
-    assert sensitivity({"a": fitted, "b": fitted}, fitted) == (
-        f"In the fit and in all 2 checks, the 95% interval of the pooled effect {side} 0: the "
-        "conclusion survives."
+def test_a_probability_leads_with_the_average_over_the_studies(grouped, side, sure, share):
+    answer = grouped.probability(**{side: 0.2})
+    overall = (
+        "Averaged over the studies' own moderators, the probability that the pooled effect is "
+        f"{side} 0.2 is {sure}; for the true effect in a new study it is {share}."
+    )
+    assert answer.reading == (
+        f"{overall} With group held at its average, it is {sure} for a new study. The table's "
+        "first two rows hold at that average."
+    )
+    assert list(answer.table.index) == ["mean", "new study", "new study, overall"]
+    expected = [1, 1, 0.75] if side == "below" else [0, 0, 0.25]
+    assert answer.table["probability"].to_numpy() == pytest.approx(expected, abs=1e-3)
+    asked = grouped.probability(**{side: 0.2}, at="studies")
+    assert asked.reading == overall
+    assert asked.table["probability"].to_numpy() == pytest.approx(expected[::2], abs=1e-3)
+
+
+@pytest.mark.parametrize(("group", "sure"), [("a", "over 99.9%"), ("b", "under 0.1%")])
+def test_a_probability_names_its_condition(groups, grouped, group, sure):
+    claim = f"the probability that the mean effect is below 0 is {sure};"
+    at = {"group": group}
+    assert grouped.probability(below=0, at=at).reading.startswith(f"At group = {group}, {claim}")
+    both = bm.TwoLevel(groups, moderators="group + x").fit(seed=1)
+    reading = both.probability(below=0, at=at).reading
+    assert reading.startswith(f"At group = {group}, with x held at its average, {claim}")
+    assert "No study has the average" not in reading
+
+
+@pytest.mark.parametrize(("x", "outside"), [(-1, True), (5, False), (11, True)])
+def test_a_condition_beyond_the_data_is_called_an_extrapolation(groups, x, outside):
+    fit = bm.TwoLevel(groups, moderators="x").fit(seed=1)
+    for answer in fit.probability(below=0, at={"x": x}), fit.along("x", values=[5, x + 0.5]):
+        assert ("the data have x from 0 to 10.03 only" in answer.reading) == outside
+
+
+def test_moderated_weights_give_an_overall_mean_and_a_warning_about_average_categories(weighted):
+    answer = weighted.probability(below=-0.1)
+    shares = answer.table["probability"]
+    assert shares["mean, overall"] > 0.95
+    assert shares["new study, overall"] == pytest.approx(0.75, abs=0.05)
+    cells = [line.split("  ")[-1].strip() for line in repr(answer).splitlines()[1:3]]
+    assert "they are {} for the mean and {} for a new study.".format(*cells) in answer.reading
+    assert "No study has the average of group" in answer.reading
+    assert "No study has" not in weighted.probability(below=0, at={"group": "a"}).reading
+
+
+def test_along_gives_prediction_intervals_on_the_reported_scale():
+    x = np.repeat([0.0, 1.0, 2.0], 4)
+    priors = WIDE | {"slope": WIDE["intercept"]}
+    data = measured(x * np.log(2), 0.04, "RR", x=x)
+    answer = bm.FixedEffect(data, moderators="x", priors=priors).fit(seed=1).along("x", level=0.9)
+    ratio = np.exp(stats.norm.ppf(0.95) * np.sqrt(0.04 * (1 / 12 + 1 / 8)))
+    assert answer.reading == (
+        f"The median true risk ratio in a new study is 1.00 (90% prediction interval "
+        f"{1 / ratio:.3f} to {ratio:.2f}) at x = 0, and 4.00 (90% prediction interval "
+        f"{4 / ratio:.2f} to {4 * ratio:.2f}) at x = 2. The fixed-effect model allows no other "
+        "variation, so these are also the intervals of the mean. Values are on the risk ratio "
+        "scale, not the log risk ratio scale. Skewness and modes are on the log risk ratio scale."
     )
 
 
-def test_without_a_threshold_the_conclusion_is_the_interval():
-    assert sensitivity({"a": (2.9, -9, 9), "b": (3.1, 3, 4)}, cut=None) == (
-        "In the fit, the pooled effect lies between 1.00 and 3.00, but that is overturned by 1 of "
-        "2 checks: b."
+@pytest.mark.parametrize("values", [["a", "b"], ["b", "a"]])
+def test_along_names_the_lowest_and_highest_category_and_the_other_moderators(groups, values):
+    fit = bm.TwoLevel(groups, moderators="group + x").fit(seed=1)
+    reading = fit.along("group", values=values).reading
+    low, first, last, high, *_ = figures(
+        "With x held at its average, the median true effect in a new study is lowest at group = a "
+        "(#; 95% prediction interval # to #), and highest at group = b (#; 95% prediction "
+        "interval # to #). These intervals are for the true effect in a new study, not for the "
+        "mean. Values are on the scale of the data.",
+        reading,
     )
+    assert [low, high] == pytest.approx([-1, 1], abs=0.01)
+    assert first < -1.15 < -0.85 < last
+    assert "shape" not in reading
+    assert fit.along("group", at={"x": 3}).reading.startswith("At x = 3, the median")
 
 
-def test_clusters_are_blamed_only_if_the_check_that_ignores_them_overturns():
-    label = "without Smith (ignoring clusters)"
-    assert "ignores the clusters" in sensitivity({"a": AROUND}, unclustered="a")
-    assert "ignores the clusters" not in sensitivity({"a": ABOVE, label: AROUND}, unclustered="a")
+@pytest.mark.parametrize(("spread", "least", "most"), [(0.1, 0, 15), (3, 85, 95)])
+def test_i2_is_a_share_of_the_variance(spread, least, most):
+    data = made(spread * (-1.0) ** np.arange(40), np.ones(40))
+    reading = bm.TwoLevel(data).fit(seed=1).heterogeneity(level=0.8).reading.replace("under ", "")
+    share, lower, upper, tau, first, last = figures(
+        "True differences between studies make up #% of the variance of the observed effects (I²; "
+        "80% credible interval #% to #%), and sampling error the rest. The SD of those "
+        "differences, tau, has a median of # (80% credible interval # to #) on the scale of the",
+        reading,
+    )
+    assert least < share < most
+    assert lower < share < upper
+    assert first < tau < last
+    assert tau == pytest.approx(np.sqrt(max(spread**2 - 1, 0)), abs=0.2)
+    assert "within a cluster" not in reading
 
 
-def test_an_interval_that_ends_within_monte_carlo_error():
-    assert "use more draws" in sensitivity({"a": AROUND}, mcci=0.34)
-    assert "use more draws" not in sensitivity({"a": AROUND}, mcci=0.33)
+@pytest.mark.parametrize("between", [True, False])
+def test_heterogeneity_says_at_which_level_it_lies(between):
+    cluster = np.arange(40) // 4
+    data = made((-1.0) ** (cluster if between else np.arange(40)), np.full(40, 0.1), lab=cluster)
+    reading = bm.ThreeLevel(data, cluster="lab").fit(seed=1).heterogeneity().reading
+    assert reading.startswith("True differences between effects make up")
+    outer, inner = figures("That is #% between clusters and #% within them.", reading)
+    assert (outer if between else inner) > 80
+    shared = bm.TwoLevel(data, cluster="lab").fit(seed=1).heterogeneity().reading
+    assert shared.startswith("True differences between clusters make up")
+    assert "allows no such differences within a cluster" in shared
+
+
+def test_heterogeneity_is_what_the_moderators_leave(groups, grouped, weighted):
+    assert "of the variance that the moderators leave" in grouped.heterogeneity().reading
+    for moderators, words in (None, "I² is 0"), ("group", "I² beyond the moderators is 0"):
+        fit = bm.FixedEffect(groups, moderators=moderators).fit(seed=1)
+        assert f"assumes that {words}." in fit.heterogeneity().reading
+    # The table of the mixture rests on the variance at each study's own moderators.
+    answer, v = weighted.heterogeneity(), weighted.studies.v
+    true = weighted.collect("", lambda d: weighted.effects.fresh_moments(d)[1].mean(axis=1))
+    typical = 39 * (1 / v).sum() / ((1 / v).sum() ** 2 - (1 / v**2).sum())
+    assert answer.table["estimate"]["I²"] == pytest.approx(100 * np.mean(true / (true + typical)))
+    assert "that the moderators leave" in answer.reading
+    assert figures("has a median of #", answer.reading)[0] < 0.5  # the groups together have 0.87
+
+
+def test_limits_of_i2_that_print_alike_are_given_once():
+    fit = bm.TwoLevel(made((-1.0) ** np.arange(20), np.full(20, 1e-6))).fit(seed=1)
+    assert "interval over 99.9% at both ends" in fit.heterogeneity().reading
+
+
+@pytest.mark.parametrize("last", [0.05, 20])
+def test_study_effects_name_their_interval_and_scale(last):
+    # The precise studies put the ratio at 1, with a standard error of 0.1 on the log scale.
+    data = measured(np.log([4, 0.25, last]), [0.02, 0.02, 1e6], "RR", study=list("abc"))
+    reading = bm.FixedEffect(data, priors=WIDE).fit(seed=1).study_effects(level=0.5).reading
+    assert reading.startswith(
+        "Each row has an observed risk ratio, and an estimate of the true one with its 50% "
+        "credible interval. Values are on the risk ratio scale, not the log risk ratio scale. The "
+        "fixed-effect model gives all studies one true value. Study 'c' moves most on the log risk "
+        f"ratio scale, from {last:#.3g} to "
+    )
+    assert figures("to # (# to #).", reading) == pytest.approx([1, 0.935, 1.07], abs=0.015)
+
+
+def test_clustered_rows_are_called_effects(schools, groups, grouped):
+    fit = bm.ThreeLevel(schools, cluster="district", moderators="year").fit(seed=1)
+    assert "borrows from the other effects. Effect '" in fit.study_effects().reading
+    assert "borrows from the other studies. Study '" in grouped.study_effects().reading
+    assert "true effect in a new cluster, not for the mean" in fit.along("year").reading
+    assert fit.probability(above=0).reading.startswith("Averaged over the effects' own moderators")
+    fixed = bm.FixedEffect(groups, moderators="group").fit(seed=1)
+    assert "all studies with the same moderators one" in fixed.study_effects().reading
+
+
+@pytest.mark.parametrize(("x", "least", "most"), [(0.05, 0, 10), (0.9, 95, 100)])
+def test_multimodality_names_its_condition(splitting, x, least, most):
+    reading = splitting.multimodality(at={"x": x}).reading
+    assert reading.startswith(f"At x = {x}, the probability of more than one mode is ")
+    assert least <= figures("#%", reading)[0] <= most
+    assert "sampling variance 0.04 on the scale of the data. Modes that come from" in reading
+    assert splitting.multimodality().reading.startswith("With x held at its average, the")
+
+
+def test_clustering_lists_the_groups_from_the_lowest(weighted):
+    reading = weighted.clustering().reading
+    assert figures("up: # studies (", reading) + figures("); # studies (", reading) == [30, 10]
+    assert "Studies in no group: 0." in reading
+    assert "slopes leave" not in reading
 
 
 @pytest.mark.parametrize(
-    ("skipped", "words"),
+    ("measure", "some", "null"),
     [
-        (Skipped(priors="so"), "Other priors were not tried, because so."),
-        (Skipped(shape="so"), "Another shape of effects was not tried, because so."),
-        (Skipped(shape="so", shape_is_non_normal=True), "Non-normal effects were not tried: so."),
-        (Skipped(shape_needs=5), "Another shape of effects was not tried: that needs 5 studies."),
-        (
-            Skipped(dropped_only=0),
-            "Only the 0 most influential studies were dropped; see max_refits.",
-        ),
+        ("RR", "an effect", "a pooled risk ratio of 1"),
+        ("SMD", "an effect", "a pooled standardised mean difference of 0"),
+        ("PLO", "an unknown pooled proportion", "a pooled proportion of 50%"),
+        ("MN", "an unknown pooled mean", "a pooled mean of 0"),
     ],
 )
-def test_a_skipped_check_is_named(skipped, words):
-    assert sensitivity({}, skipped=skipped).endswith(f"survives. {words}")
-
-
-def test_cumulative():
-    rows = intervals({"a": ABOVE, "b": BELOW, "c": ABOVE, "d": ABOVE}, k=[1, 3, 5, 7])
-    failed = rows.assign(converged=rows.index != "b")
-    assert wording.cumulative(numbers.Cumulative(None, failed, 4)) == (
-        "The pooled effect moves from 2.00 to 2.00. From c (k = 5) on, its interval stays clear of "
-        "no effect. Only 4 steps were fitted; see max_refits. These fits have not converged: b."
+@pytest.mark.parametrize("y", [0.0, 1.0])
+def test_a_bayes_factor_names_its_null(measure, some, null, y):
+    priors = {"intercept": CHOSEN["intercept"]}
+    fit = bm.FixedEffect(measured([y] * 4, 0.5, measure), priors=priors).fit(seed=1)
+    odds = stats.norm.pdf(y, 0, np.sqrt(1 + 1 / 8)) / stats.norm.pdf(y, 0, np.sqrt(1 / 8))
+    sides = f"{odds:.1f} times as likely with {some} as with {null}."
+    reading = fit.bayes_factors().reading
+    assert reading.startswith(
+        f"The data are {sides if y else f'3.00 times as likely with {null} as with {some}.'}"
     )
-    assert "From a (k = 1) on" in wording.cumulative(numbers.Cumulative(None, rows[:1]))
-    unsettled = intervals({"a": ABOVE, "b": AROUND}, k=[1, 2])
-    assert wording.cumulative(numbers.Cumulative(None, unsettled)).endswith("covers no effect.")
-    assert "no effect" not in wording.cumulative(numbers.Cumulative("PR", unsettled))
+    assert ("does not mean no effect" in reading) == (measure in ("PLO", "MN"))
+    assert reading.endswith("These factors depend on the priors you chose.")
+
+
+def test_bayes_factors_of_heterogeneity_and_with_moderators(groups):
+    alike = bm.TwoLevel(made(np.zeros(9), np.full(9, 0.01)), priors=CHOSEN).fit(seed=1)
+    assert "as likely with tau = 0 as with heterogeneity." in alike.bayes_factors().reading
+    priors = CHOSEN | {"slope": bm.Prior("Normal")}
+    answer = bm.TwoLevel(groups, moderators="x", priors=priors).fit(seed=1).bayes_factors()
+    assert "a pooled effect of 0 at the average moderators" in answer.reading
+    power = np.round(answer.table["log_bf10"]["heterogeneity"] / np.log(10))
+    assert (
+        f"10^{power:.0f} times as likely with heterogeneity beyond the moderators as with tau = 0."
+    ) in answer.reading
+
+
+@pytest.mark.parametrize(
+    ("question", "options"),
+    [
+        ("along", {"moderator": "x"}),
+        ("probability", {"above": 0.5}),
+        ("study_effects", {}),
+        ("small_study_effects", {}),
+        ("sensitivity", {}),
+        ("cumulative", {}),
+    ],
+)
+def test_no_impossible_proportion_is_stated(near_one, near_half, question, options):
+    priors = {"intercept": bm.Prior("Normal", mu=0.5, sigma=0.05)}
+    moderators = options.get("moderator")
+    spilling = bm.TwoLevel(near_one, moderators=moderators).fit(seed=1)
+    answer = getattr(spilling, question)(**options)
+    assert IMPOSSIBLE in answer.reading
+    assert "Analyse these studies as PLO instead." in answer.reading
+    effects = answer.table.filter(["estimate", "lower", "upper", "probability"]).to_numpy()
+    assert 0 <= effects.min() <= effects.max() <= 1
+    assert all(float(x) <= 1 for x in re.findall(r"to (\d+\.\d+)", answer.reading))
+    inside = bm.FixedEffect(near_half, moderators=moderators, priors=priors).fit(seed=1)
+    assert IMPOSSIBLE not in getattr(inside, question)(**options).reading
+
+
+@pytest.mark.parametrize("bounds", [{"above": 80}, {"above": 1}, {"below": 0}, {"below": -0.1}])
+def test_a_threshold_that_no_proportion_can_pass_is_refused(near_half, bounds):
+    with pytest.raises(bm.InputError, match=r"impossible proportion.*above 0 and below 1"):
+        bm.FixedEffect(near_half).fit(seed=1).probability(**bounds)

@@ -68,7 +68,7 @@ def analyze(
         if suspicion not in audit.studies.doubts:  # those were given when the studies were read
             warn(suspicion)
     studies = audit.studies.complete(
-        [*formula_columns(moderators), *([cluster] if cluster else [])]
+        [*formula_columns(moderators, studies.indexed.columns), *([cluster] if cluster else [])]
     )
     chosen, skipped = _choose(studies, moderators, cluster, validate.flag("select", select), models)
     fits = {}

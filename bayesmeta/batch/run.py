@@ -109,7 +109,8 @@ def fit_many(
         _table.require_free_names(groups.by)
         context = replace(loaded.context, clustered=cluster is not None)
         scores = validate.flag("scores", scores)
-        job = Job(chosen, chosen.columns(), loaded.reading, context, settings, scores)
+        needs = chosen.columns(loaded.frame.columns)
+        job = Job(chosen, needs, loaded.reading, context, settings, scores)
         if not (sampled := needs_draws(job, groups)) and given:
             warn(f"These models are integrated, not sampled, so leave {' and '.join(given)} out.")
         with open_journal(folder) as journal:

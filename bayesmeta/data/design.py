@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +30,8 @@ class Design:
     scale: Array  # standard deviations, ddof = 1
     data: pd.DataFrame | None = None  # the columns that the formula names
     spec: Any = None  # formulaic's record of levels and transforms
+    #: For a formula such as ``0 + group``: its own columns, which span the intercept.
+    as_written: pd.DataFrame | None = None
 
     @property
     def standardised(self) -> Array:
@@ -58,7 +60,7 @@ class Design:
         for name, value in chosen.items():
             data[name] = _constant(data[name], name, value)
         try:
-            rows = _evaluate(self.spec, data).to_numpy(dtype=float)[:, 1:]
+            rows = evaluate(self.spec, data).to_numpy(dtype=float)[:, 1:]
         except InputError as error:
             raise InputError(f"at={chosen!r} does not suit the moderators. {error}") from None
         if not np.isfinite(rows).all():
@@ -75,22 +77,26 @@ class Design:
         return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
 
 
-def formula_columns(moderators: Moderators) -> list[str]:
-    """The columns that the moderators need, so that incomplete rows can be left out first."""
-    text = formula_text(moderators)
+def formula_columns(moderators: Moderators, columns: Collection[str] = ()) -> list[str]:
+    """Those of a table's ``columns`` that the moderators need, to leave out incomplete rows."""
+    text = formula_text(moderators, columns)
     return [] if text == "1" else parse(text)[1]
 
 
 def build_design(studies: Studies, moderators: Moderators) -> Design:
     """The design of studies that are complete in `formula_columns`."""
-    text = formula_text(moderators)
-    formula, columns = ([], []) if text == "1" else parse(text)
+    text = formula_text(moderators, studies.indexed.columns)
+    formula, columns = (["1"], []) if text == "1" else parse(text)
+    written = None if "1" in map(str, formula) else formula
     if not columns:
+        if written is not None:
+            raise InputError(_through_the_origin(text))
         return Design("1", [], np.empty((len(studies), 0)), np.empty(0), np.empty(0))
     coded = {name for term in formula for factor in term.factors for name in uses(factor)[1]}
     data = pd.DataFrame({name: _moderator(studies, name, name in coded) for name in columns})
     _require_small(formula, data)
-    matrix = _evaluate(formula, data.reset_index(drop=True))
+    formula = formula if written is None else parse(f"{text} + 1")[0]
+    matrix = evaluate(formula, data.reset_index(drop=True))
     terms, raw = list(matrix.columns[1:]), matrix.to_numpy(dtype=float)[:, 1:]
     for term, values in zip(terms, raw.T, strict=True):
         if (bad := ~np.isfinite(values)).any():
@@ -104,7 +110,29 @@ def build_design(studies: Studies, moderators: Moderators) -> Design:
             f"{listing(constant)}. Remove them, or merge categories that never occur together."
         )
     spread = raw.std(axis=0, ddof=1)
-    return Design(text, terms, raw, raw.mean(axis=0), spread, data, matrix.model_spec)
+    own = None if written is None else _spanning(text, evaluate(written, data), len(terms))
+    return Design(text, terms, raw, raw.mean(axis=0), spread, data, matrix.model_spec, own)
+
+
+def _spanning(text: str, matrix: Any, slopes: int) -> pd.DataFrame:
+    """The columns of a formula without an intercept, if adding one leaves the model as it is."""
+    x = matrix.to_numpy(dtype=float)
+    if x.shape[1] > slopes:  # The intercept took the place of a category.
+        return pd.DataFrame(x, columns=list(matrix.columns))
+    if np.allclose(x @ np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0], 1, rtol=0, atol=1e-9):
+        raise InputError(
+            f"The columns of {text!r} add up to an intercept. Give the categories in one column, "
+            "or remove '0' or '- 1' and one of the columns, which is the same model."
+        )
+    raise InputError(_through_the_origin(text))
+
+
+def _through_the_origin(text: str) -> str:
+    return (
+        f"Without an intercept, {text!r} would force the effect to be exactly 0 where the "
+        "moderators are 0, which no model here does. Remove '0' or '- 1'; if the numbers stand "
+        "for categories, write them as in '0 + C(grade)'."
+    )
 
 
 def _moderator(studies: Studies, name: str, coded: bool) -> pd.Series:
@@ -161,7 +189,8 @@ def _constant(column: pd.Series, name: str, value: Any) -> Any:
     return pd.Categorical([value] * len(column), categories=levels)
 
 
-def _evaluate(formula: Any, data: pd.DataFrame) -> Any:
+def evaluate(formula: Any, data: pd.DataFrame) -> Any:
+    """The model matrix of a formula that `parse` has checked, or of its terms."""
     import formulaic
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):

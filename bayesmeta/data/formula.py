@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,27 @@ Moderators = str | Sequence[str] | None
 FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
 _TRANSFORMS = (*FUNCTIONS, "log", "log2", "log10", "exp", "I", "C", "center", "scale", "poly")
 _SIMPLIFY = "Use fewer moderators or interactions."
+#: Quoted text, which is left alone, or words with only spaces between, which can only be a name.
+_WORDS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d][\w.]*(?: +[\w.]+)+)""")
 _HARMLESS = (
     *(ast.Expression, ast.Load, ast.keyword, ast.UnaryOp, ast.UAdd, ast.USub, ast.BinOp),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Compare, ast.cmpop),
 )
 
 
-def formula_text(moderators: Moderators) -> str:
-    """The right side of a formula; ``"1"`` for no moderators."""
+def formula_text(moderators: Moderators, columns: Collection[str] = ()) -> str:
+    """The right side of a formula; ``"1"`` for no moderators.
+
+    Text that is the very name of one of ``columns``, such as "follow-up", means that column.
+    """
     if moderators is None:
         return "1"
     if isinstance(moderators, str):
-        return moderators.strip().removeprefix("~").strip() or "1"
+        text = moderators.strip().removeprefix("~").strip() or "1"
+        if text != "1" and text in columns and not re.fullmatch(r"[^\W\d][\w.]*", text):
+            return f"`{text}`"
+        limits.require(len(text), limits.FORMULA_CHARACTERS, "characters in the formula", _SIMPLIFY)
+        return _WORDS.sub(lambda found: f"`{found[1]}`" if found[1] else found[0], text)
     if not isinstance(moderators, Sequence) or not all(isinstance(m, str) for m in moderators):
         raise InputError(
             "moderators must be a formula such as 'age + dose', or a list of column names; "
@@ -54,8 +63,6 @@ def parse(text: str) -> tuple[Any, list[str]]:
         raise InputError(f"The formula {text!r} cannot be read: {reason}") from None
     if not isinstance(formula, formulaic.SimpleFormula):
         raise InputError(f"Give only the right side of the formula {text!r}, such as 'age + dose'.")
-    if "1" not in map(str, formula):
-        raise InputError(f"Every model has an intercept; remove '0' or '- 1' from {text!r}.")
     columns = [name for term in formula for factor in term.factors for name in uses(factor)[0]]
     return formula, list(dict.fromkeys(columns))
 

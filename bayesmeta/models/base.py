@@ -241,6 +241,16 @@ class Model(Specification):
             model.additions, model.extension = self.additions, self.extension
         return model
 
+    def without_moderators(self) -> "Model":
+        if self.extension is not None:
+            raise InputError("what was added to this model may not suit one category alone")
+        if self.options().get("related") is not None:
+            raise InputError("related= may link studies of different categories")
+        dropped = ("moderators", "weight_moderators", "select")
+        options = {name: x for name, x in self.options().items() if name not in dropped}
+        keys = [key for key in self.priors if key not in ("slope", "weight_slope", "selection")]
+        return self._remade(type(self), options, keys)
+
     def _options_for_a_term(self) -> dict[str, Any]:
         return self.options()
 

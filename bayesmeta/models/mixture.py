@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from bayesmeta.data.design import Design, build_design, formula_columns
+from bayesmeta.data.design import Design, build_design
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.base import Model
@@ -70,7 +70,7 @@ class Mixture(Model):
         likelihood: str = "normal",
     ) -> None:
         in_weights = moderators if weight_moderators is None else weight_moderators
-        self._set_data(studies, moderators, select, likelihood, formula_columns(in_weights))
+        self._set_data(studies, moderators, select, likelihood, in_weights=in_weights)
         self.weight_design = build_design(self._studies, in_weights)
         self.smooth = validate.flag("smooth", smooth)
         self._dispersion = "tau_within" if smooth else "phi"

@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,17 +29,17 @@ class ModelSet:
 
     models: dict[str, tuple[str, dict[str, Any]]]
 
-    def columns(self) -> list[str]:
-        """Every column that some model needs. Rows that lack one are left out of all."""
+    def columns(self, known: Collection[str]) -> list[str]:
+        """The columns, of those ``known``, that some model needs. Every row must have them."""
         found: list[str] = []
         for name, (_, options) in self.models.items():
             with blaming(name):
-                found += [c for key in _FORMULAS for c in formula_columns(options.get(key))]
+                found += [c for key in _FORMULAS for c in formula_columns(options.get(key), known)]
             found += [] if options.get("cluster") is None else [options["cluster"]]
         return list(dict.fromkeys(found))
 
     def build(self, studies: Studies) -> dict[str, Model]:
-        studies, built = studies.complete(self.columns()), {}
+        studies, built = studies.complete(self.columns(studies.indexed.columns)), {}
         for name, (kind, options) in self.models.items():
             with blaming(name):
                 built[name] = registry.build(kind, studies, options)

@@ -161,10 +161,11 @@ class Specification(Printable):
         select: bool,
         likelihood: str,
         needs: Sequence[str] = (),
+        in_weights: Moderators = None,
     ) -> None:
-        self._studies = as_studies(studies, clustered=bool(needs)).complete(
-            [*formula_columns(moderators), *needs]
-        )
+        studies = as_studies(studies, clustered=bool(needs))
+        used = [formula_columns(m, studies.indexed.columns) for m in (moderators, in_weights)]
+        self._studies = studies.complete([*used[0], *used[1], *needs])
         self.design = build_design(self._studies, moderators)
         self.select = validate.flag("select", select)
         self.likelihood = likelihoods.named(likelihood)

@@ -26,6 +26,7 @@ from bayesmeta.results.questions import (
     sensitivity,
     shape,
     small_studies,
+    subgroups,
     wording,
 )
 from bayesmeta.results.sentences import estimate_sentences
@@ -57,6 +58,8 @@ _REBUILT = ("effects", "idata", "nodes")
     "idata",
     "loo",
     "along",
+    "subgroups",
+    "contrasts",
     "probability",
     "heterogeneity",
     "study_effects",
@@ -213,6 +216,36 @@ class Fit(Printable):
         """
         found = moderators.along(self, moderator, values, at, level)
         return self._marked(answer(found, wording.along, drawing.along))
+
+    def subgroups(
+        self, moderator: str, *, level: float = 0.95, separate_tau: bool = False
+    ) -> Answer:
+        """The mean effect in each category of a moderator, and whether the categories differ.
+
+        The table has ``k``, the mean's ``estimate lower upper``, a new study's ``pred_lower
+        pred_upper``, the median ``tau`` (on the analysis scale) and any ``clusters``. Other
+        moderators are averaged over the studies' own values. ``table.attrs["test"]`` has the
+        posterior tail probability ``p`` of no difference, and its ``df``.
+
+        Parameters
+        ----------
+        moderator
+            A column in the model's formula: text, two values, or numbers inside ``C()``.
+        separate_tau
+            Fit each category alone, under this fit's priors, so that each has its own ``tau``.
+        """
+        return subgroups.subgroups(self, moderator, level, separate_tau)
+
+    def contrasts(
+        self, moderator: str, *, level: float = 0.95, separate_tau: bool = False
+    ) -> Answer:
+        """Each pair of a moderator's categories: the later one's mean less the earlier one's.
+
+        The table has ``estimate lower upper`` and ``p_positive``, the probability that the later
+        mean is the higher. Effects that are analysed as logs or log odds give a ratio. The pairs
+        are not adjusted for multiplicity. The arguments are as for `subgroups`.
+        """
+        return subgroups.contrasts(self, moderator, level, separate_tau)
 
     def probability(
         self,
@@ -444,5 +477,6 @@ class Fit(Printable):
             "" if self.converged else "NOT CONVERGED. " + " ".join(self.problems),
             table,
             " ".join(estimate_sentences(self)),
+            *subgroups.as_written(self),
             self.model.caveat(),
         ]

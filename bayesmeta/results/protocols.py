@@ -100,6 +100,12 @@ class FittedModel(Protocol):
     def with_term(self, term: str) -> "FittedModel":
         """The model with one more term in the mean, and no selection."""
 
+    def without_moderators(self) -> "FittedModel":
+        """The model with one mean and its other priors, whose subsets can be fitted apart.
+
+        Raises InputError, with a clause that follows "because", if there is none.
+        """
+
     def other_shape(self) -> "FittedModel":
         """A model like it but for the distribution of its effects.
 

@@ -72,9 +72,13 @@ class Coefficients:
 
     def variance(self, rows: Array) -> Array:
         """The variance of ``rows @ coefficients``, for rows of shape (n or 1, rows, m)."""
+        return np.asarray((self.whitened(rows) ** 2).sum(axis=-1))
+
+    def whitened(self, rows: Array) -> Array:
+        """W, such that W Wᵀ is the covariance of ``rows @ coefficients``."""
         inverse = 1 / self._root if self._root.shape[-1] == 1 else np.linalg.inv(self._root)
         whitening = inverse * self._sds[..., None, :]
-        return np.asarray(((rows @ whitening.swapaxes(-1, -2)) ** 2).sum(axis=-1))
+        return np.asarray(rows @ whitening.swapaxes(-1, -2))
 
 
 def named(coefficients: Array) -> Draws:

@@ -1,0 +1,132 @@
+"""Subgroup means and their contrasts, as numbers on the analysis scale and as people read them."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta.data.measures import Measure, find_measure
+from bayesmeta.util.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INTERVAL = ["estimate", "lower", "upper"]
+PREDICTION = ["pred_lower", "pred_upper"]
+
+
+@dataclass(frozen=True)
+class Omnibus:
+    """A test that some contrasts are all zero. Without a statistic, ``p`` is a posterior tail."""
+
+    p: float
+    df: int
+    #: Wald's chi-square, or F if there is ``df_residual``.
+    statistic: float | None = None
+    df_residual: float | None = None
+    #: The Monte Carlo half-width of ``p``.
+    mcci: float = 0.0
+
+    def is_clear(self, level: float) -> bool:
+        return bool(self.p < 1 - level)
+
+    def as_dict(self) -> dict[str, Any]:
+        if self.statistic is None:
+            return {"df": self.df, "p": self.p}
+        residual = {} if self.df_residual is None else {"df_residual": self.df_residual}
+        return {"statistic": self.statistic, "df": self.df, **residual, "p": self.p}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subgroups:
+    measure: str | None
+    level: float
+    #: By category: ``k``, the mean's interval, ``tau``, and any ``clusters``, ``se``, ``mcci`` and
+    #: prediction. Its index is named after the moderator.
+    means: pd.DataFrame
+    test: Omnibus
+    #: The moderators that were averaged over.
+    others: list[str]
+    #: Whether the model has no heterogeneity, and whether each category has its own.
+    constant: bool = False
+    separate: bool = False
+    #: Whether the studies cannot tell this moderator from the others.
+    collinear: bool = False
+    #: The categories that were too small to be fitted alone, and kept the shared τ.
+    borrowed: tuple[Any, ...] = ()
+    #: By pair: the interval, and ``p_positive`` and ``mcci``, or ``se`` and ``p``.
+    pairs: pd.DataFrame | None = None
+
+    @property
+    def moderator(self) -> str:
+        return str(self.means.index.name)
+
+    @property
+    def is_bayesian(self) -> bool:
+        return self.test.statistic is None
+
+    def means_table(self) -> pd.DataFrame:
+        order = ["k", *INTERVAL, *PREDICTION, "tau", "clusters", "se"]
+        return self._tested(shown(self.means.filter(order), find_measure(self.measure)))
+
+    def pairs_table(self) -> pd.DataFrame:
+        assert self.pairs is not None
+        table = self.pairs.drop(columns="mcci", errors="ignore")
+        return self._tested(shown(table, contrast_measure(self.measure)))
+
+    def _tested(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["test"] = self.test.as_dict()
+        return table
+
+
+def shown(rows: pd.DataFrame, scale: Measure) -> pd.DataFrame:
+    """A table with its effects on the reported scale."""
+    with np.errstate(over="ignore"):
+        effects = rows.filter([*INTERVAL, *PREDICTION])
+        return rows.assign(**{name: scale.shown(x.to_numpy(float)) for name, x in effects.items()})
+
+
+def contrast_measure(measure: str | None) -> Measure:
+    """The scale on which people read the difference of two effects."""
+    scale = find_measure(measure)
+    if scale.is_ratio:
+        name = f"ratio of {_plural(scale.reported)}"
+        return Measure(name, f"log {name}", np.exp, np.log)
+    if scale.analysed == "log odds":
+        return find_measure("OR")
+    name, width = f"difference in {scale.analysed}", scale.bounds[1] - scale.bounds[0]
+    return Measure(name, name, bounds=(-width, width), unbounded=scale.unbounded)
+
+
+def _plural(name: str) -> str:
+    return name.replace("ratio ", "ratios ", 1) if name.startswith("ratio ") else f"{name}s"
+
+
+def pairs_of(labels: pd.Index, *, only_first: bool = False) -> tuple[pd.Index, list[Array]]:
+    """The pairs' names, and their weights on the categories: the later less the earlier."""
+    pairs = [(a, b) for a, b in combinations(range(len(labels)), 2) if a == 0 or not only_first]
+    names = pd.Index([f"{labels[b]} - {labels[a]}" for a, b in pairs], name=labels.name)
+    unit = np.eye(len(labels))
+    return names, [unit[b] - unit[a] for a, b in pairs]
+
+
+def draw_means(found: Subgroups, ax: "Axes | None") -> "Axes":
+    from bayesmeta.draw.intervals import intervals
+
+    rows = found.means[INTERVAL].clip(*find_measure(found.measure).bounds)
+    rows.index = [f"{label} (k = {k:,})" for label, k in found.means["k"].items()]
+    return intervals(rows, found.measure, ax=ax)
+
+
+def draw_pairs(found: Subgroups, ax: "Axes | None") -> "Axes":
+    from bayesmeta.draw.intervals import intervals
+
+    assert found.pairs is not None
+    scale = contrast_measure(found.measure)
+    rows = found.pairs[INTERVAL].clip(*scale.bounds)
+    ax = intervals(rows, "RATIO" if scale.is_ratio else None, threshold=0.0, ax=ax)
+    name = scale.reported[0].upper() + scale.reported[1:]
+    ax.set_xlabel(f"{name} (log scale)" if scale.is_ratio else name)
+    return ax

@@ -1,0 +1,101 @@
+"""The sentences about slopes, curves and interactions."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmeta.answers.phrases import chance, impossible, joined, reported_together
+from bayesmeta.answers.subgroup_wording import (
+    NOT_NONE,
+    differences,
+    evidence,
+    in_a_row,
+    interval_name,
+)
+from bayesmeta.answers.subgroups import INTERVAL, Omnibus, contrast_measure
+from bayesmeta.data.measures import Measure, find_measure
+
+#: A slope is stated for one unit if the studies span between so many units.
+_SPANS = (0.5, 1000)
+
+
+class Claim(NamedTuple):
+    """What a term's test is about: a sentence for when it is clear, and for when it is not."""
+
+    clear: str
+    unclear: str
+
+    def judged(self, clear: bool, test: Omnibus) -> str:
+        if clear:
+            return f"{self.clear} ({evidence(test)})."
+        return f"{self.unclear} ({evidence(test)}), {NOT_NONE}."
+
+
+TREND = Claim("This trend is clear", "There is no clear trend")
+
+
+def change(column: str) -> Claim:
+    return Claim(
+        f"The effect clearly changes with {column!r}", f"There is no clear change with {column!r}"
+    )
+
+
+def interaction(factors: list[str]) -> Claim:
+    first, *rest = map(repr, factors)
+    return Claim(
+        f"How the effect changes with {first} clearly depends on {in_a_row(rest)}"
+        + " together" * (len(rest) > 1),
+        f"There is no clear interaction of {in_a_row([first, *rest])}",
+    )
+
+
+def addition(name: str) -> Claim:
+    return Claim(
+        f"The term {name!r} clearly adds to the rest of the model",
+        f"There is no clear contribution of the term {name!r}",
+    )
+
+
+def unbounded(scale: Measure) -> Measure:
+    """The scale of a slope, which unlike a difference can have any size."""
+    return replace(scale, bounds=(-np.inf, np.inf))
+
+
+def slope(
+    name: str, row: pd.Series, span: float, measure: str | None, level: float, average: bool
+) -> str:
+    """``span`` is the range of the studies' values. ``average`` is for a mean that may curve."""
+    step = 1.0 if _SPANS[0] <= span < _SPANS[1] else 10.0 ** math.floor(math.log10(span / 2))
+    scale, own = unbounded(contrast_measure(measure)), find_measure(measure)
+    size, lower, upper = differences(scale, step * row[INTERVAL], step * row["mcci"])
+    if own.is_ratio:
+        what = f"the {own.reported} is multiplied by"
+    else:
+        what = "the odds are multiplied by" if scale.is_ratio else f"the {own.analysed} changes by"
+    amount = f"{step:,.0f}" if step >= 1 else f"{step:g}"
+    return (
+        f"For each increase of {amount} in {name!r}, {what} {size}{' on average' * average} "
+        f"({interval_name(level, True)} {lower} to {upper})."
+    )
+
+
+def curve(rows: pd.DataFrame, measure: str | None, level: float) -> str:
+    stated: list[str] = []
+    for value, row in rows.iterrows():
+        mean, lower, upper = reported_together(measure, row[INTERVAL], row["mcci"])
+        named = "" if stated else f"{interval_name(level, True)} "
+        stated.append(f"{mean} at {value:.6g} ({named}{lower} to {upper})")
+    name = find_measure(measure).reported
+    return joined(
+        f"Along {rows.index.name!r}, the pooled {name} is {in_a_row(stated)}.",
+        impossible(measure, rows[INTERVAL].to_numpy().ravel()),
+    )
+
+
+def inclusion(name: str, share: float | None) -> str:
+    if share is None:
+        return ""
+    return f"Under the selection prior, the probability that {name!r} matters is {chance(share)}."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmeta import covariance as _covariance
+from bayesmeta.answers.subgroup_wording import effects_in_clusters
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.matrices import require_small_joint_blocks
 from bayesmeta.data.read import as_studies
@@ -65,9 +66,23 @@ class MultilevelResult(NormalResult):
     _cluster: str
     _clusters: int
 
+    @property
+    def cluster_column(self) -> str:
+        return self._cluster
+
+    def alone(self, rows: Array) -> "MultilevelResult":
+        sample = prepare(self.studies.take(rows), None, spare=1, user="A multilevel model")
+        # With one effect a cluster the two variances act as one, which is all that is needed.
+        single = sample.studies.column(self._cluster).is_unique
+        structure = "by_cluster" if single else self.structure
+        return _fit(sample, self._cluster, structure, self.method, self.level)
+
     def _title(self) -> str:
-        clusters = f"{self._clusters:,} clusters from {self._cluster!r}"
-        return f"{_TITLES[self.structure]}, by {self.method}; {clusters}"
+        return f"{_TITLES[self.structure]}, by {self.method}; clusters from {self._cluster!r}"
+
+    def _heading(self) -> str:
+        _, *rest = self.studies.heading().split("; ", 1)
+        return "; ".join([effects_in_clusters(len(self.studies), self._clusters), *rest])
 
     def _variance_lines(self) -> list[str]:
         line = f"τ² = {rounded(self.tau2)}"

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.phrases import impossible
+from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.studies import Studies
 from bayesmeta.frequentist import kernel_density, phrases, pooling
@@ -59,16 +61,19 @@ class CoverageResult(Printable):
         if self.shapiro is None:
             return ""
         w, p = self.shapiro
-        return f"Shapiro-Wilk test of the observed effects: W = {w:.3f}, {phrases.p_value(p)}"
+        return f"Shapiro-Wilk test of the observed effects: W = {w:.3f}, {p_value(p)}"
 
     def _parts(self) -> list[Part]:
         scale = find_measure(self.studies.measure)
         title = (
             f"{phrases.as_level(self.level)} confidence, prediction and kernel density intervals"
         )
-        parts: list[Part] = [f"{title}\n{self.studies.heading()}", self.table]
+        effects = self.table[_COLUMNS[1:]]
+        table = self.table.assign(**effects.clip(*scale.bounds))
+        doubt = impossible(self.studies.measure, effects.to_numpy().ravel())
+        parts: list[Part] = [f"{title}\n{self.studies.heading()}", table, doubt]
         if scale.is_transformed:
-            parts += [f"On the {scale.reported} scale:", scale.back(self.table[_COLUMNS[1:]])]
+            parts += [f"On the {scale.reported} scale:", scale.back(effects)]
         return [*parts, self._normality(), kernel_density.CAVEAT, *self.notes]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmeta.answers.phrases import impossible
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, NormalMixture, Subject
 from bayesmeta.frequentist import phrases
@@ -66,12 +67,13 @@ class KDEResult(Printable):
         kind = "Adaptive" if self.adaptive else "Fixed-bandwidth"
         lines = [
             f"Bandwidth {rounded(self.bandwidth)}; τ² = {rounded(self.tau2)} ({self.method})",
-            f"Mean {rounded(density.mean)}, SD {rounded(density.sd)}; "
-            f"modes {', '.join(map(rounded, density.modes))}",
+            f"Mean {phrases.listed([density.mean], measure)}, SD {rounded(density.sd)}; "
+            f"modes {phrases.listed(density.modes, measure)}",
             phrases.range_line("of observed effects:", density.interval(), 0.95, measure),
         ]
         heading = f"{kind} weighted kernel density\n{self.studies.heading()}"
-        return [heading, "\n".join(lines), CAVEAT, *self.notes]
+        doubt = impossible(measure, [*density.interval(), *density.modes])
+        return [heading, "\n".join(lines), CAVEAT, doubt, *self.notes]
 
 
 def kde(

@@ -1,5 +1,7 @@
 """The sentences that printed results share."""
 
+from collections.abc import Iterable, Sequence
+
 from bayesmeta.data.measures import find_measure
 from bayesmeta.util.display import rounded
 
@@ -9,12 +11,18 @@ def as_level(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def span(interval: tuple[float, float]) -> str:
+def span(interval: Sequence[float]) -> str:
     return f"{rounded(interval[0])} to {rounded(interval[1])}"
 
 
-def p_value(p: float) -> str:
-    return "p < 0.0001" if p < 1e-4 else f"p = {rounded(p, 2)}"
+def possible(values: Iterable[float], measure: str | None) -> list[float]:
+    """Effects on the analysis scale, cut to the range that the measure can take."""
+    lower, upper = find_measure(measure).bounds
+    return [min(max(value, lower), upper) for value in values]
+
+
+def listed(values: Iterable[float], measure: str | None) -> str:
+    return ", ".join(map(rounded, possible(values, measure)))
 
 
 def mean_line(
@@ -22,7 +30,7 @@ def mean_line(
 ) -> str:
     """A mean with its confidence interval, also on the reported scale where that differs."""
     scale = find_measure(measure)
-    line = f"{name} {rounded(mean)}, {as_level(level)} CI {span(ci)}"
+    line = f"{name} {listed([mean], measure)}, {as_level(level)} CI {span(possible(ci, measure))}"
     if scale.is_transformed:
         back = span((scale.back(ci[0]), scale.back(ci[1])))
         line += f" ({scale.reported} {rounded(scale.back(mean))}, {back})"
@@ -32,7 +40,7 @@ def mean_line(
 def range_line(name: str, interval: tuple[float, float], level: float, measure: str | None) -> str:
     """An interval, also on the reported scale where that differs."""
     scale = find_measure(measure)
-    line = f"{as_level(level)} {name} {span(interval)}"
+    line = f"{as_level(level)} {name} {span(possible(interval, measure))}"
     if scale.is_transformed:
         line += f" ({scale.reported} {span((scale.back(interval[0]), scale.back(interval[1])))})"
     return line

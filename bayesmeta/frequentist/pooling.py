@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmeta.answers.captioned import captioned
 from bayesmeta.data.formula import Moderators
 from bayesmeta.frequentist import phrases
 from bayesmeta.frequentist import tau2 as _tau2
@@ -17,6 +18,7 @@ from bayesmeta.util import validate
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import InputError, listing
 from bayesmeta.util.interface import public
+from bayesmeta.util.types import Array
 
 _NAMES = {
     "CA": "Cochran's ANOVA estimator",
@@ -55,13 +57,17 @@ class PoolResult(NormalResult):
     def tau2_ci(self) -> tuple[float, float] | None:
         """The Q-profile interval for τ², or None with no more studies than coefficients.
 
-        It does not depend on ``method``, so it can exclude that method's estimate.
+        It does not depend on ``method``, so it can exclude that method's estimate. Where the
+        effects agree more than chance allows, the interval is empty, and is given as (0, 0).
         """
         sample = self.sample
         return _tau2.q_profile(sample.y, sample.v, sample.x, self.level) if sample.df else None
 
     def study_effects(self, *, plug_in: bool = False) -> pd.DataFrame:
         """Each study's true effect, shrunken towards the model: ``estimate sd lower upper``.
+
+        The numbers are on the analysis scale, and the intervals have the result's ``level``. The
+        table says so when it is printed.
 
         Parameters
         ----------
@@ -82,7 +88,17 @@ class PoolResult(NormalResult):
         sd = np.sqrt(variance)
         interval = {"lower": estimate - critical * sd, "upper": estimate + critical * sd}
         labels = pd.Index(self.studies.labels, name="study")
-        return pd.DataFrame({"estimate": estimate, "sd": sd, **interval}, index=labels)
+        table = pd.DataFrame({"estimate": estimate, "sd": sd, **interval}, index=labels)
+        caption = (
+            f"Each study's true effect, shrunken towards the model, with its "
+            f"{phrases.as_level(self.level)} empirical Bayes interval, which treats "
+            f"{'τ² and the coefficients' if plug_in else 'τ²'} as known."
+        )
+        return captioned(table, self.studies.measure, caption)
+
+    def alone(self, rows: Array) -> "PoolResult":
+        test = "z" if self.test_df is None else "knha"
+        return pool(self.studies.take(rows), method=self.method, test=test, level=self.level)
 
     def _title(self) -> str:
         if self.method == "FE":
@@ -93,8 +109,14 @@ class PoolResult(NormalResult):
     def _variance_lines(self) -> list[str]:
         if self.method == "FE" or self.tau2_ci is None:
             return []
-        interval = f"{phrases.as_level(self.level)} CI {phrases.span(self.tau2_ci)}"
-        return [f"τ² = {rounded(self.tau2)}, {interval}; τ = {rounded(self.tau2**0.5)}"]
+        tau2, tau = f"τ² = {rounded(self.tau2)}", f"τ = {rounded(self.tau2**0.5)}"
+        level = phrases.as_level(self.level)
+        if self.tau2_ci[1] > 0:
+            return [f"{tau2}, {level} CI {phrases.span(self.tau2_ci)}; {tau}"]
+        return [
+            f"{tau2}; {tau}. The {level} CI for τ² is empty: the effects agree more than chance "
+            "allows. Check for repeated studies, or variances that are too large."
+        ]
 
 
 def pool(
@@ -164,6 +186,7 @@ def fit(sample: Sample, method: str, level: float, *, adjusted: bool = False) ->
         i2 = 1 - sample.df / q if q > sample.df > 0 else 0.0
     else:
         i2 = tau2 / (tau2 + _tau2.typical_variance(y, v, x))
+    empty = q <= special.chdtri(sample.df, (1 + level) / 2)
     likelihood = None
     if method in _tau2.LIKELIHOOD_METHODS:
         likelihood = _tau2.log_likelihood(y, v, x, tau2, restricted=method == "REML")
@@ -174,7 +197,7 @@ def fit(sample: Sample, method: str, level: float, *, adjusted: bool = False) ->
         q=q,
         i2=100 * i2,
         log_likelihood=likelihood,
-        notes=() if method == "FE" else _notes(tau2, rivals, inflation),
+        notes=() if method == "FE" else _notes(tau2, rivals, inflation, empty),
         sample=sample,
         beta=beta,
         beta_covariance=inflation * covariance,
@@ -194,13 +217,16 @@ def _knapp_hartung(sample: Sample, tau2: float) -> float:
     return inflation
 
 
-def _notes(tau2: float, rivals: tuple[float, ...], inflation: float) -> tuple[str, ...]:
+def _notes(
+    tau2: float, rivals: tuple[float, ...], inflation: float, empty: bool
+) -> tuple[str, ...]:
+    """``empty`` says that the Q-profile interval for τ² is."""
     notes = []
     if tau2 == 0:
         notes.append(
             "τ² is estimated as 0, on its boundary, so the estimates are those of the "
-            "fixed-effect model. That does not show the true effects to be equal: see the "
-            "interval for τ²."
+            "fixed-effect model. That does not show the true effects to be equal"
+            + ("." if empty else ": see the interval for τ².")
         )
     if rivals:
         notes.append(

@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmeta.answers.answer import Answer
+from bayesmeta.answers.phrases import impossible
+from bayesmeta.answers.subgroup_wording import evidence, p_value
+from bayesmeta.answers.subgroups import INTERVAL, Omnibus
+from bayesmeta.data import places, terms
 from bayesmeta.data.measures import find_measure
-from bayesmeta.data.places import check_at
+from bayesmeta.data.places import At, check_at
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, NormalMixture, ScaledT, Subject
-from bayesmeta.frequentist import phrases
+from bayesmeta.frequentist import phrases, subgroups, wald
 from bayesmeta.frequentist.inputs import Sample
+from bayesmeta.frequentist.t_mixture import TMixture
 from bayesmeta.util import validate
 from bayesmeta.util.display import Part, Printable, rounded
 from bayesmeta.util.errors import InputError
@@ -38,7 +44,10 @@ from bayesmeta.util.types import Array
     "prediction_interval",
     "coefficients",
     "moderator_test",
+    "term_tests",
     "predictive",
+    "subgroups",
+    "contrasts",
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NormalResult(Printable):
@@ -64,6 +73,14 @@ class NormalResult(Printable):
 
     @abstractmethod
     def _variance_lines(self) -> list[str]: ...
+
+    @abstractmethod
+    def alone(self, rows: Array) -> "NormalResult":
+        """The same method on some of the studies, without moderators."""
+
+    @property
+    def cluster_column(self) -> str | None:
+        return None
 
     @property
     def studies(self) -> Studies:
@@ -93,43 +110,80 @@ class NormalResult(Printable):
 
     @property
     def prediction_interval(self) -> tuple[float, float] | None:
-        """The range for a new study's true effect, or None if there are too few studies."""
-        if self._prediction_df is not None and self._prediction_df < 1:
-            return None
-        return self.predictive().interval(self.level)
+        """The range for a new study's true effect, or None if there are too few studies.
+
+        With moderators it is for a study at their average, where there may be none. The overall
+        interval, which is the one that prints, is ``predictive(at="studies").interval(level)``.
+        """
+        return self.predictive().interval(self.level) if self.can_predict else None
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """``estimate se lower upper p`` of the intercept and slopes, in the columns' own units."""
+        """``estimate se lower upper p`` of the intercept and slopes, in the columns' own units.
+
+        For a formula such as ``0 + group``, each category's mean takes the place of the intercept
+        and of the differences from it.
+        """
         design = self.sample.design
-        to_raw = np.diag(np.concatenate([[1.0], 1 / design.scale]))
-        to_raw[0, 1:] = -design.center / design.scale
-        beta, se = to_raw @ self.beta, np.sqrt(np.diag(to_raw @ self.beta_covariance @ to_raw.T))
-        z, margin = -np.abs(beta / se), self.critical() * se
-        tail = special.ndtr(z) if self.test_df is None else special.stdtr(self.test_df, z)
-        return pd.DataFrame(
-            np.column_stack([beta, se, beta - margin, beta + margin, 2 * tail]),
-            index=["Intercept", *design.terms],
-            columns=["estimate", "se", "lower", "upper", "p"],
-        )
+        if design.as_written is None:
+            names, rows = ["Intercept", *design.terms], np.diag(np.r_[1.0, 1 / design.scale])
+            rows[0, 1:] = -design.center / design.scale
+        else:
+            names, x = list(design.as_written), design.as_written.to_numpy()
+            sizes = np.linalg.norm(x, axis=0)
+            rows = np.linalg.lstsq(x / sizes, self.sample.x, rcond=None)[0] / sizes[:, None]
+        se = np.sqrt(np.diag(rows @ self.beta_covariance @ rows.T))
+        return wald.estimates(rows @ self.beta, se, self.test_df, self.level, names)
 
     @property
     def moderator_test(self) -> tuple[float, float] | None:
         """The statistic and p-value of the test that all slopes are zero; None without slopes.
 
-        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment.
+        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment. For ``0 +
+        group`` too, it tests that the categories are equal, not that their means are zero.
         """
-        slopes = self.beta[1:]
-        if not (count := len(slopes)):
-            return None
-        wald = float(slopes @ np.linalg.solve(self.beta_covariance[1:, 1:], slopes))
-        if self.test_df is None:
-            return wald, float(special.chdtrc(count, wald))
-        return wald / count, float(special.fdtrc(count, self.test_df, wald / count))
+        test = self.test_of(np.eye(len(self.beta) - 1))
+        return (float(test.statistic or 0), test.p) if test.df else None
 
-    def predictive(
-        self, *, at: Mapping[str, Any] | None = None, variance: float = 0.0
-    ) -> EffectDistribution:
+    @property
+    def term_tests(self) -> pd.DataFrame:
+        """``statistic df p`` for each term of the formula, with a factor's dummies together.
+
+        With the Knapp-Hartung adjustment the statistic is F, and there is ``df_residual`` too. A
+        term that is part of an interaction is tested by its average over the studies.
+        """
+        tests = self._term_tests()
+        columns = ["statistic", "df", *["df_residual"] * (self.test_df is not None), "p"]
+        index = pd.Index([name for name, _ in tests], name="term")
+        return pd.DataFrame([test.as_dict() for _, test in tests], index, columns)
+
+    def subgroups(self, moderator: str, *, separate_tau: bool = False) -> Answer:
+        """The mean effect in each category of a moderator, and whether the categories differ.
+
+        The table has ``k``, the mean's ``estimate lower upper`` and a new study's ``pred_lower
+        pred_upper`` on the scale that people read; then ``tau``, any ``clusters``, and ``se``, on
+        the analysis scale. Other moderators are averaged over the studies' own values.
+        ``table.attrs["test"]`` has the ``statistic``, ``df`` and ``p`` of the test of equal means.
+
+        Parameters
+        ----------
+        moderator : str
+            A column in the formula: text, two values, or numbers inside ``C()``.
+        separate_tau : bool, default False
+            Fit each category alone. One that is too small for that keeps the shared τ.
+        """
+        return subgroups.subgroups(self, moderator, separate_tau)
+
+    def contrasts(self, moderator: str, *, separate_tau: bool = False) -> Answer:
+        """Each pair of a moderator's categories: the later one's mean less the earlier one's.
+
+        The table has ``estimate lower upper``, as a ratio for effects that are analysed as logs or
+        log odds; ``se``, on the analysis scale; and ``p``, which is not adjusted for multiplicity.
+        The arguments are as for `subgroups`.
+        """
+        return subgroups.contrasts(self, moderator, separate_tau)
+
+    def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
         """The distribution of a new study's effect, from which ``prediction_interval`` comes.
 
         It is a t distribution with squared scale τ² + se², or a normal one for ``method="FE"``.
@@ -137,62 +191,109 @@ class NormalResult(Printable):
 
         Parameters
         ----------
-        at : dict, optional
-            Moderator values in the columns' own units. Others are at their average.
+        at : dict or "studies", optional
+            Moderator values in the columns' own units. Others are at their average, where there
+            may be no study. ``"studies"`` gives the overall distribution instead: the average of
+            those at each study's own moderators.
         variance : float, default 0
             The new study's sampling variance, which is added to the squared scale.
         """
-        design, df = self.sample.design, self._prediction_df
-        row = np.concatenate([[1.0], design.at(check_at(at, design))])
-        spread = self.tau2 + validate.positive("variance", variance, or_zero=True)
-        centre, scale = float(row @ self.beta), np.sqrt(spread + row @ self.beta_covariance @ row)
-        if df is not None and df < 1:
+        design, variance = self.sample.design, validate.positive("variance", variance, or_zero=True)
+        if places.means_studies(at):
+            return self.over_studies({}, variance)
+        return self._mixed(design.at(check_at(at, design))[None], np.ones(1), variance)
+
+    # The rest is internal.
+
+    @property
+    def can_predict(self) -> bool:
+        return self._prediction_df is None or self._prediction_df >= 1
+
+    def over_studies(self, changes: Mapping[str, Any], variance: float = 0.0) -> EffectDistribution:
+        """The prediction over the studies' own moderators, but for those that ``changes`` sets."""
+        where, shares = places.of_studies([self.sample.design], changes)
+        return self._mixed(where.x, shares, variance)
+
+    def _mixed(self, x: Array, shares: Array, variance: float) -> EffectDistribution:
+        if not self.can_predict:
             raise InputError(self._no_prediction())
-        measure = self.studies.measure
-        result = (
-            NormalMixture(1.0, centre, scale, measure=measure)
-            if df is None
-            else ScaledT(centre, float(scale), df, measure)
-        )
+        rows, df = np.column_stack([np.ones(len(x)), x]), self._prediction_df
+        centres, measure = rows @ self.beta, self.studies.measure
+        scales = np.sqrt(self.tau2 + variance + ((rows @ self.beta_covariance) * rows).sum(axis=1))
+        result: EffectDistribution
+        if df is None:
+            result = NormalMixture(shares, centres, scales, measure=measure)
+        elif len(shares) == 1:
+            result = ScaledT(float(centres[0]), float(scales[0]), df, measure)
+        else:
+            result = TMixture(shares, centres, scales, df, measure)
         if variance:
             result.subject = Subject.OBSERVED
         return result
+
+    def test_of(self, rows: Array) -> Omnibus:
+        """The test that some independent contrasts of the standardised slopes are zero."""
+        return wald.omnibus(rows, self.beta[1:], self.beta_covariance[1:, 1:], self.test_df)
+
+    def _term_tests(self) -> list[tuple[str, Omnibus]]:
+        design = self.sample.design
+        return [(t.name, self.test_of(terms.averaged(design, t))) for t in terms.terms_of(design)]
 
     def _no_prediction(self) -> str:
         needed = len(self.beta) + 2
         return f"A prediction needs at least {needed} studies; got {len(self.studies)}."
 
     def critical(self) -> float:
-        share = (1 + self.level) / 2
-        df = self.test_df
-        return float(special.ndtri(share) if df is None else special.stdtrit(df, share))
+        return float(wald.critical(self.level, self.test_df))
+
+    def _heading(self) -> str:
+        return self.studies.heading()
 
     def _parts(self) -> list[Part]:
-        measure, test = self.studies.measure, self.moderator_test
-        name = "Mean" if test is None else "Mean at the average moderators"
+        measure, moderated = self.studies.measure, bool(self.sample.design.terms)
+        name = "Mean at the average moderators" if moderated else "Mean"
         lines = [phrases.mean_line(name, self.mu, self.ci, self.level, measure)]
-        if (interval := self.prediction_interval) is None:
+        table, stated = self._printed_coefficients()
+        if not self.can_predict:
             lines.append(self._no_prediction())
         elif self.method != "FE":
-            lines.append(phrases.range_line("prediction interval", interval, self.level, measure))
+            name = "prediction interval" + " over the studies' moderators" * moderated
+            interval = self.over_studies({}).interval(self.level)
+            lines.append(phrases.range_line(name, interval, self.level, measure))
+            stated += interval
         lines += self._variance_lines()
         if self.sample.df:
             lines.append(
-                f"{'Heterogeneity' if test is None else 'Residual heterogeneity'}: "
+                f"{'Residual heterogeneity' if moderated else 'Heterogeneity'}: "
                 f"Q = {rounded(self.q, 4)} on {self.sample.df:,} df, "
-                f"{phrases.p_value(self.q_p)}; I² = {self.i2:.1f}%"
+                f"{p_value(self.q_p)}; I² = {self.i2:.1f}%"
             )
-        if test is not None:
-            symbol = "χ²" if self.test_df is None else "F"
-            df = f"{len(self.beta) - 1}" + (f" and {self.test_df}" if self.test_df else "")
-            p = phrases.p_value(test[1])
-            lines.append(f"Moderators: {symbol} = {rounded(test[0], 4)} on {df} df, {p}")
-        heading = f"{self._title()}\n{self.studies.heading()}"
-        return [heading, "\n".join(lines), self._printed_coefficients(), *self.notes]
+        heading, lines = f"{self._title()}\n{self._heading()}", lines + self._test_lines()
+        doubt = impossible(measure, [*self.ci, *stated])
+        return [heading, "\n".join(lines), table, subgroups.as_written(self), doubt, *self.notes]
 
-    def _printed_coefficients(self) -> pd.DataFrame:
-        table, scale = self.coefficients, find_measure(self.studies.measure)
-        if scale.is_ratio and len(table) > 1:
-            with np.errstate(over="ignore"):
+    def _test_lines(self) -> list[str]:
+        design = self.sample.design
+        lines = [f"Test of {name!r}: {evidence(test)}" for name, test in self._term_tests()]
+        if len(lines) > 1:
+            lines.insert(0, f"Moderators: {evidence(self.test_of(np.eye(len(design.terms))))}")
+        if any(terms.containing(design, term) for term in terms.terms_of(design)):
+            lines.append("A term within an interaction is tested by its average over the studies.")
+        return lines
+
+    def _printed_coefficients(self) -> tuple[pd.DataFrame, list[float]]:
+        """The table, and the uncut limits of those of its rows that are some study's mean."""
+        table, design = self.coefficients, self.sample.design
+        scale = find_measure(self.studies.measure)
+        x = np.column_stack([self.sample.x[:, 0], design.raw])
+        x = x if design.as_written is None else design.as_written.to_numpy()
+        is_mean = (x[np.count_nonzero(x, axis=1) == 1] == 1).any(axis=0)
+        limits = table.loc[is_mean, INTERVAL]
+        table.loc[is_mean, INTERVAL] = limits.clip(*scale.bounds)
+        with np.errstate(over="ignore"):
+            if scale.is_ratio and len(table) > 1:
                 table["ratio"] = scale.back(table["estimate"])
-        return table
+            elif scale.is_transformed and design.as_written is not None:
+                table[scale.reported] = scale.back(table["estimate"].where(is_mean))
+        table.index = terms.readable(design, list(table.index))
+        return table, list(limits.to_numpy().ravel())

@@ -7,6 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.captioned import captioned
+from bayesmeta.answers.phrases import impossible
+from bayesmeta.data import places
+from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import At
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, Gridded, NormalMixture, Subject
 from bayesmeta.frequentist import phrases
@@ -94,14 +99,18 @@ class GModelResult(Printable):
         """The central range of g. It ignores the error in g, so it tends to be too short."""
         return self.predictive().interval(self.level)
 
-    def predictive(self, *, variance: float = 0.0) -> EffectDistribution:
+    def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
         """The distribution of a new study's effect: g, joined by straight lines into a density.
 
         Parameters
         ----------
+        at : "studies", optional
+            As for the other results. A g-model has no moderators, so this changes nothing.
         variance : float, default 0
             The new study's sampling variance, to predict its observed effect.
         """
+        if not places.means_studies(at):
+            places.check_at(at)
         if not validate.positive("variance", variance, or_zero=True):
             return Gridded(self.grid, self.g, self.studies.measure)
         # Kernels narrower than the grid's step would ripple, so the grid is refined to suit.
@@ -122,7 +131,12 @@ class GModelResult(Printable):
         """
         values = inference.posteriors(self.studies.y, self.studies.v, self.grid, self.g, self.level)
         labels = pd.Index(self.studies.labels, name="study")
-        return pd.DataFrame(values, index=labels, columns=["estimate", "sd", "lower", "upper"])
+        table = pd.DataFrame(values, index=labels, columns=["estimate", "sd", "lower", "upper"])
+        caption = (
+            f"Each study's true effect, with its {phrases.as_level(self.level)} credible interval "
+            "under g, which is treated as known."
+        )
+        return captioned(table, self.studies.measure, caption)
 
     def bootstrap(
         self, *, draws: int = 1000, seed: int | None = None, progressbar: bool = True
@@ -171,11 +185,14 @@ class GModelResult(Printable):
         return draw(table, self.studies.y, self.studies.measure, ax)
 
     def _parts(self) -> list[Part]:
-        measure = self.studies.measure
+        measure, ends = self.studies.measure, (self.grid[0], self.grid[-1])
+        lower, upper = find_measure(measure).bounds
+        inside = lower <= ends[0] and ends[1] <= upper
+        reach = f"from {phrases.span(ends)}" if inside else "that reach past the possible range"
         title = (
             f"G-model, {'' if self.bias_correct and self.bias_g is not None else 'not '}"
             f"corrected for bias: c0 = {self.c0:g}, {self.df} df, "
-            f"{len(self.grid)} points from {phrases.span((self.grid[0], self.grid[-1]))}"
+            f"{len(self.grid)} points {reach}"
         )
         error = "" if self.tau2_se is None else f" (SE {rounded(self.tau2_se)})"
         lines = [
@@ -185,10 +202,12 @@ class GModelResult(Printable):
             ),
             f"τ² = {rounded(self.tau2)}{error}; τ = {rounded(self.tau2**0.5)}",
         ]
-        if self.bias_g is not None:
-            lines.append(f"Modes of g: {', '.join(map(rounded, self.predictive().modes))}")
+        modes = [] if self.bias_g is None else list(self.predictive().modes)
+        if modes:
+            lines.append(f"Modes of g: {phrases.listed(modes, measure)}")
         caveat = f"The CI is centred on the weighted mean, {rounded(sum(self.ci) / 2)}. {_CAVEAT}"
-        return [f"{title}\n{self.studies.heading()}", "\n".join(lines), caveat, *self.notes]
+        doubt = impossible(measure, [self.mu, *self.ci, *self.prediction_interval, *modes])
+        return [f"{title}\n{self.studies.heading()}", "\n".join(lines), caveat, doubt, *self.notes]
 
 
 def _check_resamples(flat: Array, converged: Array, level: float) -> None:

@@ -79,8 +79,12 @@ class Coefficients:
 
     def variance(self, rows: Array) -> Array:
         """The variance of ``rows @ coefficients``, for rows of shape (n or 1, rows, m)."""
-        white = rows * self._factor if rows.shape[-1] == 1 else rows @ self._factor
+        white = self.whitened(rows)
         return np.asarray(np.einsum("...i,...i->...", white, white))
+
+    def whitened(self, rows: Array) -> Array:
+        """W, such that W Wᵀ is the covariance of ``rows @ coefficients``."""
+        return np.asarray(rows * self._factor if rows.shape[-1] == 1 else rows @ self._factor)
 
     def covariance(self) -> Array:
         return np.asarray(self._factor @ self._factor.swapaxes(-1, -2))

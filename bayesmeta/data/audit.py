@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmeta.data import cell_values
+from bayesmeta.data import cell_values, strays
 from bayesmeta.data.io.source import Source
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import option
@@ -98,7 +98,7 @@ def check(source: Studies | Source, **options: Any) -> Audit:
     studies = (
         source if isinstance(source, Studies) else read(source, options, Context(auditing=True))
     )
-    checks = (_unlogged, _duplicates, _dominant, _stray, _spellings)
+    checks = (_unlogged, _duplicates, _dominant, strays.sentences, _spellings)
     found = [sentence for look in checks for sentence in look(studies)]
     return Audit(studies, tuple(dict.fromkeys([*studies.doubts, *found])))
 
@@ -132,9 +132,7 @@ def _unlogged(studies: Studies) -> Iterator[str]:
     roles, y = dict(studies.roles), studies.y
     if not find_measure(studies.measure).is_ratio or "effect" not in roles or len(y) < 4:
         return
-    column = studies.indexed.get(roles["effect"])
-    as_given = column is not None and np.array_equal(column.to_numpy(), y)
-    if as_given and y.min() > 0 and np.median(y) > 0.6 and "lower" not in roles:
+    if strays.is_as_given(studies) and y.min() > 0 and np.median(y) > 0.6 and "lower" not in roles:
         yield (
             f"Column {roles['effect']!r} was read as log ratios, but all its values are positive "
             f"and their median, {np.median(y):.3g}, is large for a log. If they are unlogged "
@@ -176,20 +174,6 @@ def _dominant(studies: Studies) -> Iterator[str]:
         yield (
             f"One study, {studies.name_rows(weights == weights.max())}, has {weights.max():.1%} "
             "of the inverse-variance weight. Check its variance and units."
-        )
-
-
-def _stray(studies: Studies) -> Iterator[str]:
-    """A slipped decimal point puts an effect far beyond both sampling error and the spread."""
-    distance = np.abs(studies.y - np.median(studies.y))
-    v = studies.v
-    if str(studies.measure).startswith("SM"):  # A huge standardised effect has a huge variance.
-        v = np.minimum(v, 10 * np.median(v))
-    spread = np.sqrt(np.quantile(distance, 0.75) ** 2 + v)
-    if len(studies) >= 5 and (far := distance > 12 * spread).any():
-        yield (
-            f"The effect in {studies.name_rows(far)} is very far from all the others. Check its "
-            "decimal point and units, and that it is not a code for a missing value."
         )
 
 

@@ -32,7 +32,10 @@ __all__ = ["main"]
 #: How writing to a pipe fails once its reader has gone; the second is Windows' way.
 _NO_READER = (errno.EPIPE, errno.EINVAL)
 # The flags that are passed on under their own names.
-_FOR_ANALYZE = ("moderators", "cluster", "select", "models", "draws", "chains", "seed", "sampler")
+_FOR_ANALYZE = (
+    *("moderators", "cluster", "select", "separate_tau", "models"),
+    *("draws", "chains", "seed", "sampler"),
+)
 _FOR_BATCH = ("by", "moderators", "cluster", "scores", "draws", "chains", "seed", "workers", "out")
 # Name: (placeholder, type, help).
 _OPTIONS: dict[str, tuple[str, Any, str]] = {
@@ -143,6 +146,7 @@ def _analyze_parser(commands: Any) -> Any:
         "--correlation", metavar="R", type=float, help="of sampling errors within a cluster"
     )
     models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
+    models.add_argument("--separate-tau", action="store_true", help="a tau for each subgroup")
     models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
     fitting = parser.add_argument_group("fitting")
     fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")

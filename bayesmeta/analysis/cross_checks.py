@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import Citation
 from bayesmeta.util.errors import InputError, listing
@@ -63,6 +65,8 @@ CROSS_CHECKS = {
         legend="The g-model has no bias correction, which suits its range but overstates its tau.",
     ),
 }
+#: Where a model fits every effect exactly, the adjustment would leave no error at all.
+_UNADJUSTED = CrossCheck("pool", "a random-effects model fitted by REML", ("moderators",))
 
 
 def cross_check(
@@ -96,13 +100,27 @@ def _with_doubts(
     method = getattr(frequentist, check.function)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = method(studies, **{x: given[x] for x in check.options}, **check.variant)
+        run = partial(method, studies, **{x: given[x] for x in check.options})
+        try:
+            result = run(**check.variant)
+        except InputError:
+            if check is not CROSS_CHECKS["REML"]:
+                raise
+            result = run()
     short = [note for note in getattr(result, "notes", ()) if "Knapp-Hartung" in note]
     return result, [*(str(warning.message) for warning in caught), *short]
 
 
+def used(results: Mapping[str, Any]) -> list[CrossCheck]:
+    """The variants that gave these results."""
+    return [
+        _UNADJUSTED if name == "REML" and result.test_df is None else CROSS_CHECKS[name]
+        for name, result in results.items()
+    ]
+
+
 def legend(results: Mapping[str, Any]) -> str:
-    return joined(*(CROSS_CHECKS[name].legend for name in results))
+    return joined(*(check.legend for check in used(results)))
 
 
 def table(results: Mapping[str, Any], measure: str | None) -> pd.DataFrame:
@@ -119,4 +137,6 @@ def _numbers(result: Any) -> list[float]:
         density = result.predictive()
         return [density.mean, np.nan, np.nan, np.nan, *density.interval()]
     new = result.prediction_interval or (np.nan, np.nan)
+    if result.prediction_interval and hasattr(result, "term_tests"):  # it can have moderators
+        new = result.predictive(at=STUDIES).interval()
     return [result.mu, *result.ci, np.sqrt(result.tau2), *new]

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmeta.analysis import cross_checks, grounds, printing, wording
+from bayesmeta.analysis import cross_checks, grounds, moderators, printing, wording
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, choose
 from bayesmeta.analysis.interpretation import Interpretation, Size, interpret, left_out, size_of
@@ -19,6 +19,8 @@ from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.compare import ranking
 from bayesmeta.results.fit import Fit
+from bayesmeta.results.questions import terms
+from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import Part, Printable, json_rows
 from bayesmeta.util.files import usable_folder
@@ -71,6 +73,7 @@ class Analysis(Printable):
     seed: int
     call: str
     cluster: str | None = None
+    separate_tau: bool = False
 
     @cached_property
     def headline(self) -> str:
@@ -85,7 +88,7 @@ class Analysis(Printable):
     @cached_property
     def sensitivity(self) -> Answer:
         """`Fit.sensitivity` of the headline model, computed on first use."""
-        return self.fits[self.headline].sensitivity()
+        return self.fits[self.headline].sensitivity(cluster=self.evidence.cluster)
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -102,6 +105,7 @@ class Analysis(Printable):
             "measure": self.studies.measure,
             "headline": self.headline,
             "reading": self.reading,
+            "moderators": terms.as_dict(self.findings),
             "comparison": json_rows(self.comparison.reset_index()),
             "models": {name: _model(fit) for name, fit in self.fits.items()},
             "cross_checks": json_rows(self.cross_check_table.reset_index()),
@@ -137,11 +141,20 @@ class Analysis(Printable):
         return interpret(self.evidence, self.choice, self.size)
 
     @cached_property
+    def findings(self) -> list[terms.Finding]:
+        """What the headline model says of each of its terms."""
+        fit = self.fits[self.headline]
+        if not moderators.names(fit.model):
+            return []
+        return terms.findings(fit, separate_tau=self.separate_tau)
+
+    @cached_property
     def paragraphs(self) -> list[str]:
         """The findings and what qualifies them. No model is named."""
         found = self.found
         said = [
             wording.finding(found),
+            *moderators.paragraphs(self.findings, self.fits, self.headline),
             wording.far_row(found),
             joined(wording.shape(found), wording.cautions(found)),
         ]
@@ -155,7 +168,8 @@ class Analysis(Printable):
     @cached_property
     def model_paragraphs(self) -> list[str]:
         """Why this model is reported, and how the others' results may mislead."""
-        return list(filter(None, [self.grounds, grounds.spikes(self.found)]))
+        doubts = (doubt_of_phi(fit) for fit in self.fits.values() if fit.converged)
+        return list(filter(None, [self.grounds, joined(grounds.spikes(self.found), *doubts)]))
 
     @property
     def heading(self) -> str:
@@ -179,6 +193,7 @@ class Analysis(Printable):
             *self.paragraphs,
             *self.model_paragraphs,
             "\n".join(f"Note: {note}" for note in self.notes),
+            *printing.categories(self.findings, self.studies.measure),
             f"Bayesian models: smaller D(m) and larger leave-{unit}-out elpd are better."
             f"{scale if measure.is_transformed else ''}",
             printing.models(self.fits, self.comparison),

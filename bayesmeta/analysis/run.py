@@ -6,6 +6,7 @@ from typing import Any
 
 from bayesmeta.analysis.cross_checks import cross_check
 from bayesmeta.analysis.interpretation import left_out, size_of
+from bayesmeta.analysis.moderators import require_separable
 from bayesmeta.analysis.report.folder import check_folder
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.data.audit import check
@@ -29,6 +30,7 @@ def analyze(
     moderators: Moderators = None,
     cluster: str | None = None,
     select: bool = False,
+    separate_tau: bool = False,
     models: str | os.PathLike[str] | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -48,6 +50,9 @@ def analyze(
         From `read_studies`, or a path or DataFrame that it can read without options.
     moderators, cluster, select
         As for the models. Rows that lack a value are left out of every model.
+    separate_tau
+        Give each category of the moderator its own ``tau`` in the subgroup means and contrasts, as
+        `Fit.subgroups` does. The overall results keep the shared one.
     models
         The path of a TOML model set, to fit instead.
     draws, chains, seed, sampler, progressbar
@@ -73,19 +78,21 @@ def analyze(
         [*formula_columns(moderators, studies.indexed.columns), *([cluster] if cluster else [])]
     )
     chosen, skipped = _choose(studies, moderators, cluster, validate.flag("select", select), models)
-    fits = {}
-    for name, model in chosen.build(studies).items():
+    built, fits = chosen.build(studies), {}
+    if validate.flag("separate_tau", separate_tau):
+        require_separable(built.values(), cluster)
+    for name, model in built.items():
         fits[name] = model.sample(settings, progressbar)
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
     cross_checks, failed = cross_check(studies, moderators, cluster)
     options = {"moderators": moderators, "cluster": cluster, "select": select, "models": models}
     notes = (*audit.suspicions, *skipped, *failed)
-    call = _call(options, settings)
+    call = _call(options | {"separate_tau": separate_tau}, settings)
     grouping = cluster or _grouping(studies, fits)
     comparison = compare(fits, cluster=left_out(size_of(studies, grouping), grouping))
     analysis = Analysis(
-        studies, fits, comparison, cross_checks, notes, settings.seed, call, grouping
+        studies, fits, comparison, cross_checks, notes, settings.seed, call, grouping, separate_tau
     )
     comparison.attrs["reading"] = analysis.grounds if len(fits) > 1 else ""
     if out is not None:

@@ -86,7 +86,7 @@ def _direction(found: Interpretation) -> str:
 def _heterogeneity(found: Interpretation) -> str:
     if found.i2 is None or found.size.effects == 1:
         return ""
-    share, lower, upper = (_percent(x) for x in found.i2)
+    share, lower, upper = (percent(x) for x in found.i2)
     units = "studies" if found.size.clusters is None else "effects"
     left = "that the moderators leave" if found.pooled.moderated else "in the results"
     return (
@@ -95,7 +95,7 @@ def _heterogeneity(found: Interpretation) -> str:
     )
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{min(share, 99.9):.1f}%" if share >= 99.5 else f"{share:.0f}%"
 
 

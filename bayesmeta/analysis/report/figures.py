@@ -9,13 +9,16 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from bayesmeta import plot
+from bayesmeta.analysis.moderators import names
+from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.result import Analysis
-from bayesmeta.answers.answer import Answer
 from bayesmeta.draw import style
+from bayesmeta.draw.funnel import funnel
 from bayesmeta.plot import inputs, predictive_plots
 
 _SAVED = ("forest", "predictive")
@@ -33,14 +36,14 @@ class Pictures:
     lacks_glyphs: bool = False
 
 
-def render(analysis: Analysis, sensitivity: Answer | None) -> Pictures:
+def render(analysis: Analysis, asked: Further) -> Pictures:
     pictures = Pictures()
     # Matplotlib's defaults, and fixed SVG ids, so that the same analysis gives the same files.
     settings = matplotlib.style.context(["default", {"svg.hashsalt": "bayesmeta"}])
     with settings, style.detached(), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        for name, draw in _drawings(analysis, sensitivity).items():
+        for name, draw in _drawings(analysis, asked).items():
             _keep(pictures, name, np.ravel(draw())[0].figure)
     for item in caught:
         if str(item.message).startswith("Glyph"):
@@ -50,7 +53,7 @@ def render(analysis: Analysis, sensitivity: Answer | None) -> Pictures:
     return pictures
 
 
-def _drawings(analysis: Analysis, sensitivity: Answer | None) -> dict[str, Callable[[], Any]]:
+def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]]:
     """Every figure that this analysis has something to show in, by the name the page knows."""
     fit = analysis.fits[analysis.headline]
     drawings: dict[str, Callable[[], Any]] = {
@@ -74,14 +77,20 @@ def _drawings(analysis: Analysis, sensitivity: Answer | None) -> dict[str, Calla
         drawings["priors"] = partial(plot.prior_posterior, fit)
     if not fit.sampler_kind.independent:
         drawings["trace"] = partial(plot.trace, fit)
-    if sensitivity is not None:
-        drawings["sensitivity"] = sensitivity.plot
+    if asked.sensitivity.answer is not None:
+        drawings["sensitivity"] = asked.sensitivity.answer.plot
+    if asked.small_studies.answer is not None:
+        drawings["funnel"] = asked.small_studies.answer.plot
+    elif len(fit.studies) > 1:
+        points = fit.studies.y, np.sqrt(fit.studies.v), analysis.found.pooled.mean.estimate
+        lines = pd.DataFrame(columns=["estimate", "slope"])
+        drawings["funnel"] = partial(funnel, *points, lines, fit.studies.measure)
     return drawings
 
 
 def moderators(analysis: Analysis) -> list[str]:
     """The moderators of the headline model that get a bubble plot: the first few."""
-    return list(analysis.fits[analysis.headline].model.design.columns[:_MOST_BUBBLES])
+    return names(analysis.fits[analysis.headline].model)[:_MOST_BUBBLES]
 
 
 def _keep(pictures: Pictures, name: str, figure: Figure) -> None:

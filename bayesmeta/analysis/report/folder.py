@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayesmeta.analysis.result import Analysis
-from bayesmeta.answers.answer import Answer
 from bayesmeta.util.errors import InputError, listing
 
 REPORT = "report.html"
@@ -50,29 +49,15 @@ def check_folder(folder: Path) -> None:
 
 
 def _contents(analysis: Analysis) -> dict[str, bytes]:
-    from bayesmeta.analysis.report import figures, page, tables
+    from bayesmeta.analysis.report import figures, further, page, tables
 
-    sensitivity, why_not = _sensitivity(analysis)
-    frames = tables.tables(analysis, sensitivity)
+    asked = further.ask(analysis)
+    frames = tables.tables(analysis, asked.sensitivity.answer)
     files = {f"{name}.csv": tables.as_csv(table) for name, table in frames.items()}
-    pictures = figures.render(analysis, sensitivity)
-    html = page.page(analysis, sensitivity, why_not, pictures)
+    pictures = figures.render(analysis, asked)
+    html = page.page(analysis, asked, pictures)
     results = json.dumps(analysis.to_dict(), indent=2) + "\n"
     return files | pictures.files | {"results.json": results.encode(), REPORT: html.encode()}
-
-
-def _sensitivity(analysis: Analysis) -> tuple[Answer | None, str]:
-    """The sensitivity analysis, or why there is none."""
-    slow = not analysis.fits[analysis.headline].sampler_kind.quick
-    if slow and not analysis.has_sensitivity:
-        return None, (
-            "No sensitivity analysis was run, because every refit of this model needs PyMC and "
-            "would be slow. To include one, evaluate analysis.sensitivity before analysis.write()."
-        )
-    try:
-        return analysis.sensitivity, ""
-    except InputError as error:
-        return None, f"No sensitivity analysis could be run. {error}"
 
 
 def publish(files: Mapping[str, bytes], folder: Path) -> None:

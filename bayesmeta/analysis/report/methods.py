@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bayesmeta._version import __version__
-from bayesmeta.analysis.cross_checks import CROSS_CHECKS
+from bayesmeta.analysis.cross_checks import used
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
@@ -128,10 +128,13 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         computed,
         "Pooled estimates are posterior means on the analysis scale, with central 95% intervals.",
         "They and the predictions are averaged over the studies' own moderators." * bool(terms),
+        "Each term was called clear if the posterior tail probability of no effect was below 0.05."
+        * bool(terms),
+        "For the subgroup means, each category was fitted alone, with its own heterogeneity."
+        * analysis.separate_tau,
     )
 
 
 def _cross_checks(analysis: Analysis, works: Bibliography) -> str:
-    used = [CROSS_CHECKS[name] for name in analysis.cross_checks]
-    checks = [works.cite(check.description, check.citation) for check in used]
+    checks = [works.cite(x.description, x.citation) for x in used(analysis.cross_checks)]
     return f"The cross-checks were {enumerated(checks)}." if checks else ""

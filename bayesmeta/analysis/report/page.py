@@ -9,17 +9,27 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from bayesmeta.analysis import printing
+from bayesmeta.analysis.cross_checks import legend
 from bayesmeta.analysis.report import figures
+from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.analysis.result import Analysis
-from bayesmeta.answers.answer import Answer
+from bayesmeta.analysis.wording import counted, percent
 from bayesmeta.data.measures import find_measure
+from bayesmeta.results import summary
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import rounded
 
 _MOST_EXCLUDED = 50
+_PARAMETERS = ["mean", "sd", "lower", "median", "upper", "mcci"]
+_HEADS = {
+    **dict(zip(printing.ESTIMATES, ["Pooled (95%)", "New study (95%)", "τ"], strict=True)),
+    **{name: name.capitalize() for name in ("modes", "clusters", "estimate", "lower", "upper")},
+    **{"mean": "Mean", "median": "Median", "sd": "SD", "mcci": "MCCI"},
+}
 
 
 @dataclass(frozen=True)
@@ -30,24 +40,26 @@ class Table:
     rows: list[list[str]]
 
 
-def page(
-    analysis: Analysis, sensitivity: Answer | None, why_not: str, pictures: figures.Pictures
-) -> str:
+def page(analysis: Analysis, asked: Further, pictures: figures.Pictures) -> str:
     fit, excluded = analysis.fits[analysis.headline], analysis.studies.excluded
+    checks = printing.cross_checks(analysis.cross_check_table, analysis.studies.measure)
     return _template().render(
         analysis=analysis,
         fit=fit,
         scale=find_measure(analysis.studies.measure),
-        heading=analysis.studies.heading(),
+        counted=counted(analysis.size),
+        asked=asked,
+        terms=_terms(analysis),
+        heterogeneity=_heterogeneity(asked),
         comparison=_comparison(analysis),
-        cross_checks=_table(_estimates(analysis, analysis.cross_check_table), "Method"),
-        parameters=_parameters(fit),
+        cross_checks=_numbers(checks, "Method"),
+        legend=legend(analysis.cross_checks),
+        parameters=_numbers(summary.printed(fit).filter(_PARAMETERS), "Parameter"),
         diagnostics=_diagnostics(analysis),
         doubts=_doubts(analysis),
         excluded=_table(excluded.head(_MOST_EXCLUDED).astype(str).set_index("row"), "Row"),
         more_excluded=max(len(excluded) - _MOST_EXCLUDED, 0),
         notes=list(dict.fromkeys([*analysis.studies.notes, *analysis.notes])),
-        sensitivity=why_not if sensitivity is None else sensitivity.reading,
         moderators=figures.moderators(analysis),
         methods=methods(analysis),
         models={name: _model(each) for name, each in analysis.fits.items()},
@@ -76,7 +88,7 @@ def _image(svg: bytes, inches: float) -> dict[str, Any]:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float):
-        return "" if np.isnan(value) else rounded(value).replace("-", "−")
+        return "" if np.isnan(value) else rounded(value)
     return str(value)
 
 
@@ -85,40 +97,42 @@ def _table(frame: pd.DataFrame, first: str) -> Table:
     return Table([first, *frame.columns], rows)
 
 
-def _estimates(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
-    shown = analysis.readable(table).set_axis(["Pooled (95%)", "New study (95%)", "τ"], axis=1)
-    return shown.map(lambda cell: _cell(cell).replace("-", "−"))
+def _numbers(frame: pd.DataFrame, first: str) -> Table:
+    """A table whose cells are all numbers, with true minus signs."""
+    table = _table(frame.rename(columns=_HEADS), first)
+    rows = [[name, *(x.replace("-", "−") for x in cells)] for name, *cells in table.rows]
+    return Table(table.head, rows)
+
+
+def _terms(analysis: Analysis) -> list[tuple[str, Table]]:
+    """Each moderator's tables, with their captions."""
+    tables = printing.terms(analysis.findings, analysis.studies.measure)
+    return [(caption, _numbers(table, "")) for caption, table in tables]
+
+
+def _heterogeneity(asked: Further) -> Table | None:
+    if (answer := asked.heterogeneity.answer) is None:
+        return None
+    return _numbers(answer.table.map(percent), "")
 
 
 def _comparison(analysis: Analysis) -> Table:
-    table = pd.DataFrame(analysis.comparison)
-    gaps = zip(table["elpd_diff"], table["elpd_diff_se"], strict=True)
-    shown = _estimates(analysis, table).assign(
-        **{
-            "Modes": table["n_modes"],
-            "D(m)": table["dm"],
-            "Δ elpd (SE)": [
-                f"{x:z.1f} ({se:.1f})".replace("-", "−") if x else "best" for x, se in gaps
-            ],
-        }
-    )
-    failed = {name: f"{name} (NOT CONVERGED)" for name in table.index[~table["converged"]]}
-    return _table(shown.rename(index=failed), "Model")
-
-
-def _parameters(fit: Fit) -> Table:
-    table = fit.summary().drop(columns=["ess", "r_hat"])
-    return _table(table if fit.model.design.terms else table.drop("beta[Intercept]"), "Parameter")
+    scores = analysis.comparison
+    gaps = zip(scores["elpd_diff"], scores["elpd_diff_se"], strict=True)
+    shown = printing.models(analysis.fits, scores).drop(columns="elpd (SE)")
+    shown["Δ elpd (SE)"] = [f"{x:z.1f} ({se:.1f})" if x else "best" for x, se in gaps]
+    return _numbers(shown, "Model")
 
 
 def _diagnostics(analysis: Analysis) -> Table:
     rows = []
     for name, fit in analysis.fits.items():
-        summary, (chains, draws) = fit.summary(), fit.shape
-        mixing = [f"{summary['r_hat'].max():.3f}", f"{summary['ess'].min():,.0f}"]
+        table, (chains, draws) = fit.summary(), fit.shape
+        mixing = [f"{table['r_hat'].max():.3f}", f"{table['ess'].min():,.0f}"]
         mixing = ["–", "–"] if fit.sampler_kind.independent else mixing
-        error, verdict = rounded(summary["mcci"]["mu"], 2), "yes" if fit.converged else "NO"
-        rows.append([name, fit.sampler, f"{chains} × {draws:,}", *mixing, f"± {error}", verdict])
+        error = f"± {rounded(table['mcci']['mu'], 2)}" if fit.nodes is None else "–"
+        verdict = "yes" if fit.converged else "NO"
+        rows.append([name, fit.sampler, f"{chains} × {draws:,}", *mixing, error, verdict])
     head = ["Model", "Sampler", "Draws", "Worst R-hat", "Least ESS", "MCCI of mean", "Converged"]
     return Table(head, rows)
 
@@ -126,7 +140,8 @@ def _diagnostics(analysis: Analysis) -> Table:
 def _doubts(analysis: Analysis) -> list[str]:
     found = []
     for name, fit in analysis.fits.items():
-        sentences = filter(None, [*fit.problems, cross_validate(fit, None, None).doubt()])
+        scores = cross_validate(fit, analysis.evidence.cluster, None)
+        sentences = filter(None, [*fit.problems, scores.doubt()])
         found += [f"{name}: {sentence}" for sentence in sentences]
     return found
 

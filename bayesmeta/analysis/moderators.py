@@ -1,0 +1,67 @@
+"""What an analysis says about its moderators."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from bayesmeta.answers.phrases import joined
+from bayesmeta.data.categories import find_categories
+from bayesmeta.models.base import Model
+from bayesmeta.results.fit import Fit
+from bayesmeta.results.protocols import FittedModel
+from bayesmeta.results.questions.terms import Finding
+from bayesmeta.util.errors import InputError, enumerated, listing
+
+#: From so many terms on, a clear one is quite likely to be a chance finding.
+_MANY = 3
+
+
+def names(model: Model | FittedModel) -> list[str]:
+    return list(dict.fromkeys(name for design in model.designs() for name in design.columns))
+
+
+def require_separable(models: Iterable[Model], cluster: str | None) -> None:
+    """Refuse ``separate_tau`` before any time is spent on fitting."""
+    found = [
+        (groups, model)
+        for model in models
+        for name in names(model)
+        if (groups := find_categories(model.designs(), name)) is not None
+    ]
+    if not found:
+        raise InputError(
+            "separate_tau=True needs a moderator with categories, such as moderators='design' or "
+            "'C(grade)'. Add one, or leave separate_tau out."
+        )
+    for groups, model in found:
+        groups.require_separable(model.studies, cluster, constant=False)
+
+
+def paragraphs(found: Sequence[Finding], fits: Mapping[str, Fit], headline: str) -> list[str]:
+    """One for each term of the reported model, and then what qualifies them all."""
+    said = [
+        joined("NOT CONVERGED:" * (fits[headline].converged and not x.converged), x.sentences)
+        for x in found
+    ]
+    return list(filter(None, [*said, joined(_caution(found), _left_out(fits, headline))]))
+
+
+def _caution(found: Sequence[Finding]) -> str:
+    if not any(finding.clear for finding in found):
+        return ""
+    many = f" With {len(found)} terms examined, one can also seem clear by chance."
+    return (
+        "A moderator's link with the effects need not be causal: the studies may differ in other "
+        f"ways too.{many * (len(found) >= _MANY)}"
+    )
+
+
+def _left_out(fits: Mapping[str, Fit], headline: str) -> str:
+    own = set(names(fits[headline].model))
+    further = {key: [x for x in names(fit.model) if x not in own] for key, fit in fits.items()}
+    absent = list(dict.fromkeys(x for each in further.values() for x in each))
+    if not absent:
+        return ""
+    holders = enumerated([repr(key) for key, each in further.items() if each])
+    return (
+        f"The reported model leaves out {listing(map(repr, absent), 6)}, which is no evidence that "
+        f"{'it has' if len(absent) == 1 else 'they have'} no effect: see the fit of {holders}."
+    )

@@ -127,11 +127,48 @@ def _models(analysis: bm.Analysis, text: str) -> Iterator[str]:
     ):
         if _find(rf"'([^']+)' has {words}", text) not in ((best,), ()):
             yield "it names the wrong model as first"
-    if "mixture" in table.index:
+    if "mixture" in table.index and table["converged"]["mixture"]:
         phi = analysis.fits["mixture"].summary().loc["phi", "median"]
-        if ("φ" not in text and not 0.5 < phi < 2) or ("φ" in text and 1 / 1.5 < phi < 1.5):
-            yield f"what it says of φ does not suit {phi:.2f}"
+        if not _suits(phi, _find(r"phi = # [^.]*?.*? I² too (small|large)", text)):
+            yield f"what it says of phi does not suit {phi:.2f}"
+
+
+def _suits(phi: float, said: tuple[str, ...]) -> bool:
+    if not said:
+        return 0.5 <= phi <= 2
+    return _agree(said[:1], [phi]) and (said[1] == "small") == (phi > 1) and not 0.67 < phi < 1.5
 
 
 def _moderators(analysis: bm.Analysis, text: str) -> Iterator[str]:
-    yield from ()
+    found, fit = analysis.to_dict()["moderators"], analysis.fits[analysis.headline]
+    for name in fit.model.design.columns:
+        if repr(name) not in text:
+            yield f"it says nothing of {name!r}"
+    for test in found["tests"]:
+        name, start = test["term"], ("By ", "For each increase")
+        own = [x for x in text.splitlines() if x.startswith(start) and repr(name) in x]
+        line = min(own, key=lambda x: x.index(repr(name)), default="")
+        said = _find(r"(clearly differ|trend is clear|no clear)", line)
+        if line and (said != ("no clear",)) != (test["p"] < 0.05):
+            yield f"the verdict on {name!r} is not its test's"
+        yield from (_categories if name in found["subgroups"] else _slope)(analysis, name, line)
+
+
+def _categories(analysis: bm.Analysis, name: str, line: str) -> Iterator[str]:
+    fit = analysis.fits[analysis.headline]
+    table = fit.subgroups(name, separate_tau=analysis.separate_tau).table
+    for label, row in table.iterrows():
+        words = re.escape(repr(str(label))) + r" \((?:95% credible interval )?# to #; ([\d,]+) "
+        said = _find(f"# for {words}", line)
+        if (said or len(table) <= 6) and not _agree(said, row[["estimate", "lower", "upper", "k"]]):
+            yield f"the mean of {label!r} is not the table's"
+
+
+def _slope(analysis: bm.Analysis, name: str, line: str) -> Iterator[str]:
+    table = analysis.fits[analysis.headline].summary()
+    said = _find(r"increase of # in .*? (multiplied|changes) by #.*? interval # to #\)", line)
+    if said and "on average" not in line:  # A mixture's beta is not its whole slope.
+        step = float(said[0].replace(",", ""))
+        slope = step * table.loc[f"beta[{name}]", ["mean", "lower", "upper"]].to_numpy(float)
+        if not _agree(said[2:], np.exp(slope) if said[1] == "multiplied" else slope):
+            yield f"the slope of {name!r} is not the table's"

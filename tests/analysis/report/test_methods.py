@@ -10,7 +10,7 @@ from bayesmeta.analysis.report.methods import methods
 
 def test_only_the_methods_that_were_used_are_cited(analysis):
     authors = [work.split()[0].strip(",.") for work in methods(analysis).references]
-    assert authors == ["Gelfand", "Jones", "Miladinovic", "Vehtari", "Vilsmeier"]
+    assert authors == ["Gelfand", "Miladinovic", "Vehtari", "Vilsmeier"]
 
 
 def of_one(analysis, name, fit):
@@ -27,4 +27,11 @@ def test_a_model_describes_and_cites_itself(analysis):
 def test_a_model_named_after_an_author_cites_nobody(analysis):
     found = of_one(analysis, "Vilsmeier", analysis.fits["two-level"])
     assert "(Vilsmeier)" in found.paragraph
-    assert [work.split(",")[0] for work in found.references] == ["Jones"]
+    assert found.references == []
+
+
+def test_monte_carlo_error_is_mentioned_only_where_there_is_some(analysis):
+    exact = of_one(analysis, "exact", analysis.fits["two-level"])
+    drawn = of_one(analysis, "drawn", bm.Mixture(analysis.studies, smooth=True).fit(seed=1))
+    assert ["numerical integration" in x.paragraph for x in (exact, drawn)] == [True, False]
+    assert ["batch means (Jones" in x.paragraph for x in (exact, drawn)] == [False, True]

@@ -1,6 +1,7 @@
 """The HTML report."""
 
 import base64
+import math
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -8,8 +9,7 @@ import pytest
 from stand_ins import HEAVY, changed, with_namesakes
 
 import bayesmeta as bm
-from bayesmeta.analysis.report import figures
-from bayesmeta.analysis.report import folder as _folder
+from bayesmeta.analysis.report import figures, further
 from bayesmeta.analysis.report import page as _page
 
 
@@ -34,8 +34,11 @@ def page(folder):
     return Page((folder / "report.html").read_text(encoding="utf-8"))
 
 
+UNASKED = further.Further(*[further.Asked(None, "")] * 3)
+
+
 def without_figures(analysis):
-    return Page(_page.page(analysis, None, "", figures.Pictures()))
+    return Page(_page.page(analysis, UNASKED, figures.Pictures()))
 
 
 def test_it_says_what_was_found_and_how_to_repeat_it(page, analysis):
@@ -48,6 +51,28 @@ def test_it_says_what_was_found_and_how_to_repeat_it(page, analysis):
     ]
     expected += ["Seed 1.", bm.__version__, analysis.studies.excluded["reason"][0]]
     assert [words for words in expected if words not in page.text] == []
+
+
+def test_the_finding_comes_first_and_the_models_last(page, analysis):
+    fit = analysis.fits[analysis.headline]
+    order = [
+        analysis.paragraphs[0],
+        fit.heterogeneity().reading,
+        fit.small_study_effects().reading,
+        "D(m)",
+    ]
+    places = [page.text.index(words) for words in order]
+    assert places == sorted(places)
+    assert "Funnel plot" in page.values("alt")
+
+
+def test_the_moderators_have_tables(bcg, run):
+    analysis = run(bcg, "two-level", moderators="alloc + ablat")
+    text, fit = without_figures(analysis).text, analysis.fits["two-level"]
+    for table in fit.subgroups("alloc").table, fit.contrasts("alloc").table:
+        for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy():
+            assert f"{estimate:#.3g} ({lower:#.3g}, {upper:#.3g})" in text
+    assert f"ablat{math.exp(fit.summary()['mean']['beta[ablat]']):.3f}" in text
 
 
 def test_it_needs_no_other_file_and_no_network(page):
@@ -87,18 +112,19 @@ def test_an_unconverged_fit_is_announced(analysis, page):
 def test_moderators_get_figures_of_their_own(analysis, bcg):
     fits = {"selected": bm.TwoLevel(bcg, moderators="ablat + year", select=True).fit(seed=1)}
     moderated = replace(analysis, studies=bcg, fits=fits, comparison=bm.compare(fits))
-    pictures = figures.Pictures(dict.fromkeys(figures._drawings(moderated, None), (b"", 1.0)))
-    shown = Page(_page.page(moderated, None, "", pictures))
+    pictures = figures.Pictures(dict.fromkeys(figures._drawings(moderated, UNASKED), (b"", 1.0)))
+    shown = Page(_page.page(moderated, UNASKED, pictures))
     assert len(shown.values("alt")) == len(pictures.inline)
-    assert {"Moderators", "The effect by ablat", "The effect by year"} <= set(shown.values("alt"))
+    assert {"Selection", "The effect by ablat", "The effect by year"} <= set(shown.values("alt"))
     assert "George and McCulloch (1997)" in shown.text
 
 
 def test_a_fit_by_pymc_is_not_refitted_unasked(analysis, monkeypatch):
     monkeypatch.setattr(analysis.fits["two-level"], "_sampler", "pymc")
-    answer, why = _folder._sensitivity(replace(analysis))
-    assert answer is None
-    assert "analysis.sensitivity" in why
+    asked = further.ask(replace(analysis))
+    assert asked.sensitivity.answer is asked.small_studies.answer is None
+    assert "analysis.sensitivity" in asked.sensitivity.text
+    assert figures._drawings(analysis, asked)["funnel"]().collections
 
 
 def test_a_model_that_nobody_listed_can_be_reported(analysis, tmp_path):

@@ -1,0 +1,101 @@
+"""What an analysis says of moderators whose effects are known."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmeta as bm
+
+GROUPS = np.repeat(["a", "b"], 8)
+CAUSAL, CHANCE = "need not be causal", "seem clear by chance"
+
+
+@pytest.fixture(scope="module")
+def noise(evenly):
+    return np.tile(0.15 * evenly(8), 2)
+
+
+@pytest.mark.parametrize("means", [(0.1, 0.7), (0.7, 0.1)])
+def test_each_category_has_its_own_mean(run, noise, means):
+    y = noise + np.repeat(means, 8)
+    analysis = run(y, "two-level", columns={"group": GROUPS}, moderators="group")
+    said = {x: float(mean) for mean, x in re.findall(r"(\S+) for '(\w)'", analysis.reading)}
+    assert said == pytest.approx(dict(zip("ab", means, strict=True)), abs=0.01)
+    assert "clearly differ" in analysis.reading
+    assert CAUSAL in analysis.reading
+    assert CHANCE not in analysis.reading
+    assert re.search(rf"\nb +8 +{said['b']:#.3g} \(", repr(analysis))
+    found = json.loads(json.dumps(analysis.to_dict()))["moderators"]
+    assert [row["estimate"] for row in found["subgroups"]["group"]] == pytest.approx(
+        means, abs=0.01
+    )
+    (pair,) = found["contrasts"]["group"]
+    assert (pair["pair"], pair["estimate"]) == ("b - a", pytest.approx(np.diff(means)[0], abs=0.01))
+
+
+def test_equal_categories_are_not_said_to_differ(run, noise):
+    analysis = run(noise, "two-level", columns={"group": GROUPS}, moderators="group")
+    assert "no clear difference" in analysis.reading
+    assert "clearly differ" not in analysis.reading
+    assert CAUSAL not in analysis.reading
+
+
+@pytest.mark.parametrize("slope", [-0.3, 0.3])
+def test_a_slope_is_given_in_its_own_units(run, noise, slope):
+    dose = np.repeat([1.0, 3.0], 8) + np.tile([0, 1, 1, 0], 4)
+    analysis = run(noise + slope * dose, "two-level", columns={"dose": dose}, moderators="dose")
+    (said,) = re.findall(r"increase of 1 in 'dose', the effect changes by (\S+)", analysis.reading)
+    (row,) = analysis.to_dict()["moderators"]["slopes"]
+    assert [float(said), row["estimate"]] == pytest.approx([slope, slope], abs=0.01)
+
+
+def test_many_terms_bring_a_caution(run, noise):
+    columns = {"group": GROUPS, "u": np.resize([1, 2, 3], 16), "w": np.resize([1, 5, 2, 4, 3], 16)}
+    y = noise + (GROUPS == "b")
+    reading = run(y, "two-level", columns=columns, moderators="group + u + w").reading
+    assert "With 3 terms examined" in reading
+
+
+def test_without_moderators_nothing_is_said_of_them(run, noise):
+    analysis = run(noise, "two-level")
+    assert "moderator" not in analysis.reading
+    assert not any(analysis.to_dict()["moderators"].values())
+
+
+@pytest.mark.parametrize(("gap", "headline"), [(0, "plain"), (1, "grouped")])
+def test_a_moderator_that_the_headline_lacks_is_named(tmp_path, noise, gap, headline):
+    path = tmp_path / "set.toml"
+    path.write_text(
+        '[models.plain]\nmodel = "TwoLevel"\n'
+        '[models.grouped]\nmodel = "TwoLevel"\nmoderators = "group"'
+    )
+    frame = pd.DataFrame({"yi": noise + gap * (GROUPS == "b"), "vi": 0.02, "group": GROUPS})
+    analysis = bm.analyze(frame, models=path, seed=1)
+    assert analysis.headline == headline
+    assert ("leaves out 'group'" in analysis.reading) == (headline == "plain")
+
+
+def test_each_category_can_have_its_own_tau(run, noise):
+    y, options = noise * np.repeat([1, 8], 8), {"columns": {"group": GROUPS}, "moderators": "group"}
+    shared, apart = (run(y, "two-level", separate_tau=x, **options) for x in (False, True))
+    (a, b), (c, d) = (
+        [row["tau"] for row in x.to_dict()["moderators"]["subgroups"]["group"]]
+        for x in (shared, apart)
+    )
+    assert c < a == b < d
+    assert ["its own τ" in x.reading for x in (shared, apart)] == [False, True]
+    assert "separate_tau=True" in apart.call
+
+
+@pytest.mark.parametrize(
+    ("moderators", "message"),
+    [(None, "needs a moderator with"), ("u", "needs a moderator with"), ("group + u", "share")],
+)
+def test_separate_tau_is_refused_before_any_fit(noise, monkeypatch, moderators, message):
+    monkeypatch.setattr(bm.FixedEffect, "sample", None)
+    frame = pd.DataFrame({"yi": noise, "vi": 0.02, "group": GROUPS, "u": np.arange(16)})
+    with pytest.raises(bm.InputError, match=message):
+        bm.analyze(frame, moderators=moderators, separate_tau=True)

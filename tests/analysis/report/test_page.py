@@ -72,7 +72,7 @@ def test_the_moderators_have_tables(bcg, run):
     for table in fit.subgroups("alloc").table, fit.contrasts("alloc").table:
         for estimate, lower, upper in table[["estimate", "lower", "upper"]].to_numpy():
             assert f"{estimate:#.3g} ({lower:#.3g}, {upper:#.3g})" in text
-    assert f"ablat{math.exp(fit.summary()['mean']['beta[ablat]']):.3f}" in text
+    assert f"ablat{math.exp(fit.summary()['mean']['beta[ablat]']):.4f}" in text
 
 
 def test_it_needs_no_other_file_and_no_network(page):

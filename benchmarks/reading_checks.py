@@ -58,7 +58,8 @@ def _estimates(analysis: bm.Analysis, text: str) -> Iterator[str]:
     if not _agree(new, back(row[["pred_lower", "pred_upper"]].to_numpy(float))):
         yield "the range for a new study is not the table's"
     if code in _POSSIBLE:
-        pairs = re.findall(r"[( ]#(?:, | to | and )#[) ]".replace("#", _NUMBER), text)
+        effects = re.sub(r"(phi = |For each increase|The difference).*?\)", "", text)
+        pairs = re.findall(r"[( ]#(?:, | to | and )#[) ]".replace("#", _NUMBER), effects)
         pairs += re.findall(r"\(#, #\)".replace("#", _NUMBER), repr(analysis))
         stated = np.array([float(x) for pair in (*pairs, mean, new) for x in pair])
         if not np.array_equal(stated, stated.clip(*_POSSIBLE[code])):
@@ -81,14 +82,16 @@ def _sides(analysis: bm.Analysis, text: str) -> Iterator[str]:
         percent = 100 * (np.exp(row["mu"]) - 1) * (1 if change[1] == "higher" else -1)
         yield from ["the percentage change is wrong"] * (not _agree(change[:1], [percent]))
     below = analysis.fits[analysis.headline].predictive(at="studies").cdf(0)
-    side, share = _find(r"chance that it lies (above|below) \S+ is (?:over )?#%", text) or ("", "0")
+    side, share = _find(
+        r"chance that a new study's true value lies (above|below) \S+ is (?:over )?#%", text
+    ) or ("", "0")
     expected = min(100 * (below if side == "below" else 1 - below), 99.9)
     if not _agree((share,), [expected]):
         yield "the chance for a new study is wrong"
 
 
 def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
-    said = _find(r"make up #% of the variation[^.]*? interval #% to #%", text)
+    said = _find(r"make up #% of the variation[^.]*? interval #% to #%", text.replace("over ", ""))
     own = analysis.fits[analysis.headline].heterogeneity().table.iloc[0].clip(upper=99.9)
     if not _agree(said, own):
         yield "I² is not the model's"

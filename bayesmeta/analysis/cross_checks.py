@@ -107,7 +107,12 @@ def _with_doubts(
             if check is not CROSS_CHECKS["REML"]:
                 raise
             result = run()
-    short = [note for note in getattr(result, "notes", ()) if "Knapp-Hartung" in note]
+    # The note's own remedy is an option that an analysis does not have.
+    short = [
+        f"{note.partition('. ')[0]}. Its intervals may be too short."
+        for note in getattr(result, "notes", ())
+        if "Knapp-Hartung" in note
+    ]
     return result, [*(str(warning.message) for warning in caught), *short]
 
 

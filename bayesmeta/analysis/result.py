@@ -184,6 +184,17 @@ class Analysis(Printable):
     def cross_check_table(self) -> pd.DataFrame:
         return cross_checks.table(self.cross_checks, self.studies.measure)
 
+    @property
+    def cut_limits(self) -> str:
+        """A footnote for tables in which some limit was cut to what is possible."""
+        measure = find_measure(self.studies.measure)
+        limits = [x.filter(regex="lower|upper") for x in (self.comparison, self.cross_check_table)]
+        reached = [x for x in measure.bounds if any((t == x).any(axis=None) for t in limits)]
+        if not reached:
+            return ""
+        ends = " or ".join(f"{end:g}" for end in reached)
+        return f"A limit of {ends} was cut there, because no {measure.reported} can lie beyond it."
+
     def _parts(self) -> list[Part]:
         measure = find_measure(self.studies.measure)
         scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
@@ -200,6 +211,7 @@ class Analysis(Printable):
             joined("Frequentist cross-checks:", cross_checks.legend(self.cross_checks))
             * bool(self.cross_checks),
             printing.cross_checks(self.cross_check_table, self.studies.measure),
+            self.cut_limits,
         ]
 
 

@@ -80,7 +80,8 @@ def _direction(found: Interpretation) -> str:
         return ""
     measure = find_measure(found.pooled.measure)
     side, share = ("below", below) if below > 0.5 else ("above", 1 - below)
-    return f"The chance that it lies {side} {measure.back(measure.null):g} is {chance(share)}."
+    null = f"{measure.back(measure.null):g}"
+    return f"The chance that a new study's true value lies {side} {null} is {chance(share)}."
 
 
 def _heterogeneity(found: Interpretation) -> str:
@@ -96,7 +97,9 @@ def _heterogeneity(found: Interpretation) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{min(share, 99.9):.1f}%" if share >= 99.5 else f"{share:.0f}%"
+    if share > 99.9:
+        return "over 99.9%"
+    return f"{share:.1f}%" if share >= 98.5 else f"{share:.0f}%"
 
 
 def shape(found: Interpretation) -> str:

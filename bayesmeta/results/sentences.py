@@ -7,7 +7,7 @@ from bayesmeta.answers.phrases import impossible, joined, reported, reported_tog
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import quantities
 from bayesmeta.results.questions.numbers import Pooled
-from bayesmeta.util.errors import listing
+from bayesmeta.util.errors import enumerated, listing
 
 if TYPE_CHECKING:
     from bayesmeta.results.compare import Ranking
@@ -78,13 +78,16 @@ def score_sentences(found: "Ranking") -> list[str]:
             "the best leave-one-out score. D(m) is in-sample, and rewards chasing every point."
         ]
     if found.same_dm is not None:
-        sentences.append(f"The D(m) of {found.same_dm!r} is the same within Monte Carlo error.")
+        pair = f"{found.same_dm!r} and {first!r}"
+        sentences.append(f"{pair} have the same D(m) within Monte Carlo error.")
     return sentences
 
 
 def worse_sentence(names: Sequence[str]) -> str:
     verb = "predicts" if len(names) == 1 else "predict"
-    return f"{listing(map(repr, names), 5)} {verb} clearly worse." if names else ""
+    quoted = list(map(repr, names))
+    subject = enumerated(quoted) if 0 < len(names) <= 5 else listing(quoted, 5)
+    return f"{subject} {verb} clearly worse." if names else ""
 
 
 def unconverged_sentence(names: Sequence[str]) -> str:

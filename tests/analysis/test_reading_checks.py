@@ -24,7 +24,7 @@ def test_a_true_reading_has_no_faults(analysis):
         (r"between 0\.", "between 1.", "new study"),
         ("interval lies below", "interval lies above", "side of no effect"),
         ("% lower", "% higher", "percentage change"),
-        ("that it lies below", "that it lies above", "chance"),
+        ("value lies below", "value lies above", "chance"),
         (r"make up \d+%", "make up 1%", "I²"),
         ("from the 'two-level'", "from the 'fixed'", "another model"),
         ("for 'random'(.*)for 'systematic'", r"for 'systematic'\1for 'random'", "mean of 'random'"),

@@ -3,6 +3,8 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -25,3 +27,22 @@ def test_it_pickles_with_its_sensitivity_analysis(analysis):
 
 def test_the_figures_know_its_name_for_the_kernel_density(analysis):
     assert [item.label for item in inputs.named(analysis.cross_checks)] == [*analysis.cross_checks]
+
+
+@pytest.mark.parametrize(("measure", "cut"), [("PR", True), ("PLO", False)])
+def test_a_limit_that_was_cut_is_marked(run, measure, cut):
+    frame = pd.DataFrame({"xi": [12, 19, 30, 14, 49, 20], "ni": [12, 20, 31, 25, 50, 30]})
+    text = " ".join(repr(run(bm.read_studies(frame, measure=measure), "two-level")).split())
+    assert ("A limit of 1 was cut there" in text) == cut
+
+
+def test_identical_effects_keep_their_cross_check(run, evenly):
+    same, varied = (run(y, "two-level") for y in ([0.3] * 6, evenly(6)))
+    assert same.cross_checks["REML"].mu == pytest.approx(0.3)
+    assert ["Knapp-Hartung" in repr(x) for x in (same, varied)] == [False, True]
+
+
+def test_sensitivity_drops_whole_clusters_whatever_the_headline(run, evenly):
+    columns = {"paper": np.resize(list("abcdef"), 18)}
+    analysis = run(0.3 * evenly(18), "two-level", columns=columns, cluster="paper")
+    assert analysis.sensitivity.table.index.str.startswith("without").sum() == 6

@@ -70,8 +70,8 @@ def test_scores_that_disagree():
     first, *rest = ranking_sentences(Ranking("a", "b", "c", ("a",), ("c", "d"), ("d",)))
     assert "disagree: 'a' has the smallest D(m), but 'b' has the best leave-one-out score" in first
     assert rest == [
-        "The D(m) of 'c' is the same within Monte Carlo error.",
+        "'c' and 'a' have the same D(m) within Monte Carlo error.",
         "Leave-one-out cannot tell 'b' apart from 'a'.",
-        "'c', 'd' predict clearly worse.",
+        "'c' and 'd' predict clearly worse.",
         "NOT CONVERGED, so not to be reported: 'd'.",
     ]

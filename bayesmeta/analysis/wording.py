@@ -20,9 +20,11 @@ _COMPARED = {
     **{"HR": "hazard is", "IRR": "rate is", "ROM": "mean is"},
 }
 _DOUBTS = {
-    Doubt.NO_RIVAL: "no normal random-effects model was fitted to compare it with",
-    Doubt.NO_BETTER: "it does not predict clearly better than a normal model",
-    Doubt.INDISTINCT: "not every mode stands out clearly, and a long tail can look like this",
+    Doubt.NO_RIVAL: "This is only a hint: no normal random-effects model was fitted to compare "
+    "it with",
+    Doubt.NO_BETTER: "This is only a hint: it does not predict clearly better than a normal model",
+    Doubt.INDISTINCT: "The effects are clearly not normal, but the modes are only a hint: not "
+    "every one stands out, and a long tail can look like this",
 }
 _TAILS = {
     None: "",
@@ -122,7 +124,7 @@ def _modes(found: Interpretation, shape: Shape) -> str:
     if shape.doubt is None:
         return f"{several}, so the mean may describe few studies."
     clustered = " It also ignores the clusters, which can look like modes." * (units == "clusters")
-    return f"{several}. This is only a hint: {_DOUBTS[shape.doubt]}.{clustered}"
+    return f"{several}. {_DOUBTS[shape.doubt]}.{clustered}"
 
 
 def far_row(found: Interpretation) -> str:

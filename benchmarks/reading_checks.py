@@ -82,9 +82,7 @@ def _sides(analysis: bm.Analysis, text: str) -> Iterator[str]:
         percent = 100 * (np.exp(row["mu"]) - 1) * (1 if change[1] == "higher" else -1)
         yield from ["the percentage change is wrong"] * (not _agree(change[:1], [percent]))
     below = analysis.fits[analysis.headline].predictive(at="studies").cdf(0)
-    side, share = _find(
-        r"chance that a new study's true value lies (above|below) \S+ is (?:over )?#%", text
-    ) or ("", "0")
+    side, share = _find(r"true value lies (above|below) \S+ is (?:over )?#%", text) or ("", "0")
     expected = min(100 * (below if side == "below" else 1 - below), 99.9)
     if not _agree((share,), [expected]):
         yield "the chance for a new study is wrong"
@@ -109,7 +107,9 @@ def _modes(analysis: bm.Analysis, text: str) -> Iterator[str]:
     elif "Apart from that row" not in text:
         if [x.replace("one", "1") for x in said] != [str(table["n_modes"]["smooth mixture"])]:
             yield "the number of modes is not the table's"
-        claims = "may describe few studies" in text or re.search("and (a )?long tails? o", text)
+        claims = re.search(
+            "may describe few studies|clearly not normal|and (a )?long tails? o", text
+        )
         if claims and table["elpd"]["smooth mixture"] < table["elpd"]["two-level"] + 4:
             yield "it claims a shape that predicts no better"
 

@@ -1,6 +1,7 @@
 """What `analyze` returns."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ def test_the_figures_know_its_name_for_the_kernel_density(analysis):
 
 @pytest.mark.parametrize(("measure", "cut"), [("PR", True), ("PLO", False)])
 def test_a_limit_that_was_cut_is_marked(run, measure, cut):
-    frame = pd.DataFrame({"xi": [12, 19, 30, 14, 49, 20], "ni": [12, 20, 31, 25, 50, 30]})
+    frame = pd.DataFrame({"xi": [11, 19, 30, 14, 49, 20], "ni": [12, 20, 31, 25, 50, 30]})
     text = " ".join(repr(run(bm.read_studies(frame, measure=measure), "two-level")).split())
     assert ("A limit of 1 was cut there" in text) == cut
 
@@ -44,5 +45,6 @@ def test_identical_effects_keep_their_cross_check(run, evenly):
 
 def test_sensitivity_drops_whole_clusters_whatever_the_headline(run, evenly):
     columns = {"paper": np.resize(list("abcdef"), 18)}
-    analysis = run(0.3 * evenly(18), "two-level", columns=columns, cluster="paper")
-    assert analysis.sensitivity.table.index.str.startswith("without").sum() == 6
+    analysis = run(0.3 * evenly(18), "two-level", "three-level", columns=columns, cluster="paper")
+    plain = replace(analysis, fits={"two-level": analysis.fits["two-level"]})
+    assert plain.sensitivity.table.index.str.startswith("without").sum() == 6

@@ -129,3 +129,16 @@ def test_long_tails_are_named_only_if_they_predict_better():
     assert judge_shape(density, True).tail is LongTail.BOTH
     assert judge_shape(density, False).tail is None
     assert judge_shape(NormalMixture(1, 0, 1), True).tail is None
+
+
+def test_a_small_far_group_shows_that_effects_are_not_normal(run, evenly):
+    y = np.r_[0.3 * evenly(50), 4 + 0.3 * evenly(6)]
+    reading = run(y, "two-level", "smooth").reading
+    assert "finds 2 modes" in reading
+    assert "The effects are clearly not normal, but the modes are only a hint" in reading
+
+
+@pytest.mark.parametrize(("spread", "said"), [(1, False), (0.3, True)])
+def test_the_reading_says_when_the_mixture_rescales_the_variances(run, evenly, spread, said):
+    reading = run(spread * 0.2 * evenly(60), "two-level", "mixture", v=0.04).reading
+    assert ("count sampling error as true differences" in reading) == said

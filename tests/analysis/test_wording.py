@@ -35,7 +35,7 @@ def test_a_clear_ratio_comes_first_with_its_size_and_side(run, evenly, measure, 
     mean, lower, upper = numbers(r"is # \(95% credible interval # to #\)", analysis)
     margin = np.exp(2.045 * 0.15 / 30**0.5)  # Student's interval
     assert [lower, mean, upper] == pytest.approx([ratio / margin, ratio, ratio * margin], rel=0.01)
-    assert numbers(f"study's true value lies {side} 1 is (?:over )?#%", analysis)[0] > 99
+    assert numbers(f"true value lies {side} 1 is (?:over )?#%", analysis)[0] > 99
 
 
 @pytest.mark.parametrize(("mean", "side"), [(0.1, "above"), (-0.1, "below")])
@@ -43,9 +43,7 @@ def test_an_unclear_mean_takes_no_side_but_a_new_study_leans_to_one(run, evenly,
     analysis = run(mean + 0.5 * evenly(40), "two-level", v=1e-4, measure="SMD")
     assert "The interval includes 0, the value of no effect" in analysis.reading
     assert "whole interval" not in analysis.reading
-    assert numbers(f"study's true value lies {side} 0 is #%", analysis) == [
-        pytest.approx(58, abs=1)
-    ]
+    assert numbers(f"true value lies {side} 0 is #%", analysis) == [pytest.approx(58, abs=1)]
     lower, upper = numbers("In a new study, the true .* between # and # with 95%", analysis)
     assert [lower, upper] == pytest.approx([mean - 1.03, mean + 1.03], abs=0.02)
 

@@ -99,6 +99,7 @@ def heterogeneity(fit: "Fit", level: float) -> Heterogeneity:
         tau_mcci=tau.mcci,
         residual=is_moderated(fit),
         shared=fit.model.cluster is not None and not varies_within,
+        alike=_are_alike(fit),
         doubt=doubt_of_phi(fit),
     )
 
@@ -126,15 +127,27 @@ def _shares(fit: "Fit") -> dict[str, Marginal]:
     return shares | {"sampling error": share(error)}
 
 
-def _sampling_variance(fit: "Fit") -> float:
-    """The typical one. Priors let terms be collinear, or as many as the studies."""
+def _basis(fit: "Fit") -> Array:
+    """Of the design. Priors let terms be collinear, or as many as the studies."""
     from scipy.linalg import orth
 
+    columns = [np.ones(len(fit.studies)), fit.model.design.standardised]
+    return np.asarray(orth(np.column_stack(columns), 1e-10))
+
+
+def _sampling_variance(fit: "Fit") -> float:
+    """The typical one."""
     from bayesmeta.frequentist.tau2 import typical_variance
 
-    y, v = fit.studies.y, fit.studies.v
-    basis = orth(np.column_stack([np.ones(len(y)), fit.model.design.standardised]), 1e-10)
+    y, v, basis = fit.studies.y, fit.studies.v, _basis(fit)
     return typical_variance(y, v, basis) if basis.shape[1] < len(y) else float(1 / np.mean(1 / v))
+
+
+def _are_alike(fit: "Fit") -> bool:
+    se = np.sqrt(fit.studies.v)
+    x, z = _basis(fit) / se[:, None], fit.studies.y / se
+    q = ((z - x @ np.linalg.lstsq(x, z, rcond=None)[0]) ** 2).sum()
+    return fit.model.is_independent() and bool(q < len(z) - x.shape[1])
 
 
 def study_effects(fit: "Fit", level: float) -> StudyEffects:
@@ -147,6 +160,7 @@ def study_effects(fit: "Fit", level: float) -> StudyEffects:
         pooled=marginals.overall_mean(fit).mean,
         varies=effects_vary(fit),
         moderated=is_moderated(fit),
+        doubt=doubt_of_phi(fit),
     )
 
 

@@ -112,6 +112,8 @@ class Heterogeneity:
     residual: bool = False
     #: Whether the model gives all effects of a cluster the same true effect.
     shared: bool = False
+    #: Whether the effects are independent, and Cochran's Q is below its degrees of freedom.
+    alike: bool = False
     #: What `doubt_of_phi` says.
     doubt: str = ""
 
@@ -132,6 +134,8 @@ class StudyEffects:
     #: Whether the model lets true effects differ by more than their moderators.
     varies: bool
     moderated: bool
+    #: What `doubt_of_phi` says.
+    doubt: str
 
     @property
     def table(self) -> pd.DataFrame:
@@ -200,6 +204,8 @@ class Multimodality:
     variance: float
     #: Whether the model multiplies that variance by phi.
     inflated: bool
+    #: What `doubt_of_phi` says.
+    doubt: str
 
     @property
     def several(self) -> Chance:

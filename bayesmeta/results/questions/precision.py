@@ -103,7 +103,7 @@ def _below(fit: "Fit", where: Places, cuts: Array) -> Array:
         found = []
         for parts, own in zip(fit.effects.new_effects(d, where, 0.0), cuts, strict=True):
             weights, means, variances = (
-                x.reshape(len(d["intercept"]), -1, 1) for x in np.broadcast_arrays(*parts)
+                x.reshape(-1, len(d["intercept"])).T[..., None] for x in np.broadcast_arrays(*parts)
             )
             z = (own - means) / np.sqrt(np.maximum(variances, 1e-300))
             found.append((weights * special.ndtr(z)).sum(axis=1))

@@ -11,6 +11,7 @@ from bayesmeta.distribution import grid_peaks
 from bayesmeta.results.about import Standing
 from bayesmeta.results.marginals import Drawn
 from bayesmeta.results.questions import scope
+from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.questions.numbers import Clustering, Multimodality
 from bayesmeta.results.questions.precision import chance_of
 from bayesmeta.results.questions.quantities import has_parameter
@@ -64,7 +65,7 @@ def multimodality(
         for n, name in enumerate(["1", "2", "3 or more"], 1)
     }
     described = fit.studies.measure, scope.units(fit), scope.condition(fit, point)
-    return Multimodality(*described, chances, variance, has_parameter(fit, "phi"))
+    return Multimodality(*described, chances, variance, has_parameter(fit, "phi"), doubt_of_phi(fit))
 
 
 def clustering(fit: "Fit") -> Clustering:

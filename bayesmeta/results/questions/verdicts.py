@@ -22,6 +22,9 @@ def _interval(found: checks.Refits) -> str:
 def _estimate(found: checks.Refits, i: int) -> str:
     row = found.rows.iloc[i]
     estimate, lower, upper = reported_together(found.measure, row[INTERVAL], row["mcci"])
+    least, most = find_measure(found.measure).bounds
+    if not least <= row["estimate"] <= most:
+        estimate = "an impossible value"
     return f"{estimate} ({_interval(found)} {lower} to {upper})"
 
 
@@ -29,11 +32,11 @@ def _impossible(found: checks.Refits) -> str:
     return impossible(found.measure, found.rows[INTERVAL].to_numpy().ravel())
 
 
-def _undetermined(found: checks.Refits) -> str:
+def _undetermined(found: checks.Refits, rows: str = "These refits") -> str:
     if not (names := found.undetermined):
         return ""
     return (
-        "These refits have no data on some slope or category, whose prior then enters the pooled "
+        f"{rows} have no data on some slope or category, whose prior then enters the pooled "
         f"value: {listing(names, 6)}."
     )
 
@@ -251,7 +254,7 @@ def cumulative(found: checks.Cumulative) -> str:
         found.condition.opening(units, f"the pooled {name} {course}."),
         _settled(found),
         "The first steps rest largely on the prior of tau." if from_priors else "",
-        _undetermined(found),
+        _undetermined(found, f"The steps up to these {units.many}"),
         f"Only {len(rows):,} of the {units.k:,} steps are shown; see max_refits."
         if len(rows) < units.k
         else "",

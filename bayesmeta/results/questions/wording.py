@@ -116,6 +116,11 @@ def heterogeneity(found: numbers.Heterogeneity) -> str:
         outer, inner = (_percent(table.iloc[i], found.mcci[i]) for i in (1, 2))
         sentences.append(f"That is {outer} between clusters and {inner} within them.")
     return joined(
+        f"{'Beyond the moderators, the' if found.residual else 'The'} effects vary less than "
+        "sampling error alone would make them, so they give no sign of true differences. What "
+        "follows is how much the data and the prior still allow."
+        if found.alike
+        else "",
         *sentences,
         f"The SD of those differences, tau, has a median of {tau} ({interval} {least} to {most}) "
         f"on {scale_name(found.measure)}.",
@@ -148,6 +153,7 @@ def study_effects(found: numbers.StudyEffects) -> str:
         else f"The fixed-effect model gives all {units.many}{same} one true value.",
         f"{units.one.capitalize()} '{found.rows.index[i]}' moves most{judged}, from "
         f"{reported(measure, row['observed'])} to {estimate} ({lower} to {upper}).",
+        found.doubt,
         impossible(measure, found.rows[["lower", "upper"]].to_numpy().ravel()),
     )
 
@@ -164,6 +170,7 @@ def multimodality(found: numbers.Multimodality) -> str:
         if found.condition.at or found.condition.averaged
         else "",
         found.condition.doubts(),
+        found.doubt,
         note_on_ranges(list(found.chances.values())),
     )
 

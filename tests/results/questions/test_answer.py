@@ -45,6 +45,8 @@ def test_every_model_answers_every_question(schools, build):
 
 QUESTIONS = {
     "along": {"moderator": "ablat", "values": [20, 50]},
+    "subgroups": {"moderator": "alloc"},
+    "contrasts": {"moderator": "alloc"},
     "probability": {"below": 0.8},
     "heterogeneity": {},
     "study_effects": {},
@@ -61,7 +63,7 @@ OF_MIXTURES = ("multimodality", "clustering")
 @pytest.fixture(scope="module")
 def regression(bcg):
     priors = CHOSEN | {"slope": bm.Prior("Normal")}
-    return bm.TwoLevel(bcg, moderators="ablat", priors=priors).fit(seed=1)
+    return bm.TwoLevel(bcg, moderators="ablat + alloc", priors=priors).fit(seed=1)
 
 
 class DataPickler(pickle.Pickler):

@@ -40,6 +40,8 @@ def test_a_phi_far_from_one_is_explained(phi, harm):
     assert doubt.endswith(f"may {harm}. Mixture(smooth=True) takes the variances as given.")
     assert doubt in fit.heterogeneity().reading
     assert doubt in fit.probability(above=0).reading
+    assert doubt in fit.study_effects().reading
+    assert doubt in fit.multimodality().reading
     assert doubt in " ".join(repr(fit).split())
 
 

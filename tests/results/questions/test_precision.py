@@ -46,3 +46,14 @@ def test_errors_match_the_scatter_over_seeds(bcg):
     # An SD of 30 values has a relative standard error of 1/√58, and a half-width is about two SDs.
     ratios = 2 * np.std(found, axis=0, ddof=1) / np.mean(errors, axis=0)
     assert ratios == pytest.approx(1, abs=4.5 / 58**0.5)
+
+
+def test_a_mixtures_errors_agree_with_those_of_its_predictive_distribution(weighted):
+    at = {"group": "b"}
+    new, where = weighted.predictive(at=at), places.at_values(weighted.model.designs(), [at])
+    median = np.array([[new.median]])
+    # Both are batch means of the same draws, of which one takes the density as locally constant.
+    error = precision.of_probability(weighted, where, np.ones(1), (-np.inf, new.median))
+    assert error == pytest.approx(new.mcci.median * new.pdf(new.median), rel=0.02)
+    found = precision.of_quantiles(weighted, where, [new], median).item()
+    assert found == pytest.approx(new.mcci.median, rel=0.02)

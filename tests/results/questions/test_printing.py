@@ -7,6 +7,7 @@ import pytest
 from support import made
 
 import bayesmeta as bm
+from bayesmeta.results.questions import effects
 
 
 def rough(draws):
@@ -46,7 +47,10 @@ def test_the_tables_of_a_mixture_are_rounded(splitting):
     printed = repr(splitting.along("x", values=[0.9])).splitlines()[2].split()
     assert max(len(cell.split(".")[1]) for cell in printed[1:-1]) <= 3
     assert not re.search(r"\.\d\d", repr(splitting.clustering()).split("Each entry")[0])
-    assert not re.search(r"\.\d\d", repr(splitting.heterogeneity()).split("True diff")[0])
+    rows = repr(splitting.heterogeneity()).splitlines()[1:5]
+    for row, mcci in zip(rows, effects.heterogeneity(splitting, 0.95).mcci, strict=True):
+        place = 10.0 ** -len(row.split()[-3].partition(".")[2])
+        assert place / 10 < mcci <= place
 
 
 @pytest.mark.parametrize(("draws", "said"), [(50, True), (10_000, False)])
@@ -61,6 +65,9 @@ def test_a_large_error_of_i2_is_stated(draws, said):
     [
         ("along", {"moderator": "ablat"}),
         ("probability", {"below": 0.6}),
+        ("probability", {"below": 0.6, "at": {"ablat": 20}}),
+        ("heterogeneity", {}),
+        ("study_effects", {}),
         ("small_study_effects", {}),
         ("sensitivity", {"max_refits": 2}),
         ("cumulative", {"max_refits": 2}),
@@ -69,5 +76,6 @@ def test_a_large_error_of_i2_is_stated(draws, said):
 def test_an_exact_fit_reads_the_same_whatever_the_seed(bcg, question, options):
     model = bm.TwoLevel(bcg, moderators="ablat")
     first, second = (getattr(model.fit(seed=seed), question)(**options) for seed in (1, 2))
-    assert first.reading == second.reading
+    assert repr(first) == repr(second)
+    assert first.table.equals(second.table)
     assert "Monte Carlo" not in first.reading

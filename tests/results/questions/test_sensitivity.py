@@ -6,6 +6,7 @@ from stand_ins import HEAVY, changed, refusing, unable_to_refit
 from support import assert_mean, made, mcse, posterior
 
 import bayesmeta as bm
+from bayesmeta.results import marginals
 from bayesmeta.results.questions.sensitivity import sensitivity, shape_name
 
 CHOSEN = {"intercept": bm.Prior("Normal", sigma=1), "tau": bm.Prior("HalfNormal", sigma=0.5)}
@@ -64,7 +65,10 @@ def test_wider_priors_give_a_wider_interval(bcg):
 
 def test_a_mixtures_row_is_its_mean_over_the_studies(weighted):
     row = weighted.cumulative(max_refits=0).table.iloc[0]
-    assert -0.75 < row["lower"] < -0.5 < row["upper"] < -0.25
+    a, b = (weighted.predictive(at={"group": group}) for group in "ab")
+    error = marginals.overall_mean(weighted).mcci + 0.75 * a.mcci.mean + 0.25 * b.mcci.mean
+    assert row["estimate"] == pytest.approx(0.75 * a.mean + 0.25 * b.mean, abs=2 * error)
+    assert row["lower"] < -0.5 < row["upper"] < 0
     assert row["tau"] < 0.5
 
 

@@ -43,6 +43,15 @@ def test_eggers_verdict_gives_the_direction(slope, size):
     assert not any(x in answer.reading for x in ("tilt", "mean little", "independent", "converged"))
 
 
+@pytest.mark.parametrize(("limit", "possible"), [(1.2, False), (0.9, True), (-1.2, False)])
+def test_an_extrapolation_past_the_possible_is_not_stated_as_the_bound(limit, possible):
+    se = np.linspace(0.05, 0.1, 20)
+    answer = fixed(limit * (1 - 5 * se), se**2, "COR").small_study_effects()
+    value = f"{answer.table['estimate']['PET']:.3f}" if possible else "an impossible value"
+    assert f"it is {value} (95%" in answer.reading
+    assert "Analyse these studies as ZCOR instead." in answer.reading
+
+
 def test_a_symmetric_funnel_shows_no_sign():
     answer = fixed(NOISE, SE**2, "SMD").small_study_effects()
     p = answer.table["p"]["Egger (random effects)"]

@@ -169,6 +169,22 @@ def test_heterogeneity_is_what_the_moderators_leave(groups, grouped, weighted):
     assert figures("has a median of #", answer.reading)[0] < 0.5  # the groups together have 0.87
 
 
+@pytest.mark.parametrize(("q", "alike"), [(0.02, True), (2.9, True), (3.1, False)])
+def test_effects_that_agree_are_no_sign_of_heterogeneity(q, alike):
+    y, v = np.sqrt(q / 4) * np.array([1, -1, 1, -1]), np.ones(4)
+    reading = bm.TwoLevel(made(y, v)).fit(seed=1).heterogeneity().reading
+    assert reading.startswith("The effects vary less than sampling error alone would") == alike
+    assert ("give no sign of true differences" in reading) == alike
+
+
+def test_agreement_is_judged_beyond_the_moderators_and_only_among_independent_effects():
+    x = np.arange(12.0)
+    reading = bm.TwoLevel(made(x, np.ones(12), x=x), moderators="x").fit(seed=1).heterogeneity()
+    assert reading.reading.startswith("Beyond the moderators, the effects vary less than")
+    nested = bm.ThreeLevel(made(x // 2 / 10, np.ones(12), lab=x // 2), cluster="lab")
+    assert "no sign" not in nested.fit(seed=1).heterogeneity().reading
+
+
 def test_limits_of_i2_that_print_alike_are_given_once():
     fit = bm.TwoLevel(made((-1.0) ** np.arange(20), np.full(20, 1e-6))).fit(seed=1)
     assert "interval over 99.9% at both ends" in fit.heterogeneity().reading

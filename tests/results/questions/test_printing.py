@@ -7,7 +7,7 @@ import pytest
 from support import made
 
 import bayesmeta as bm
-from bayesmeta.results.questions import effects
+from bayesmeta.results.questions import effects, wording
 
 
 def rough(draws):
@@ -79,3 +79,14 @@ def test_an_exact_fit_reads_the_same_whatever_the_seed(bcg, question, options):
     assert repr(first) == repr(second)
     assert first.table.equals(second.table)
     assert "Monte Carlo" not in first.reading
+
+
+@pytest.mark.parametrize(("v", "words"), [(1e-4, "to over 99%)"), (1e4, "interval under 1% to")])
+def test_a_rough_i2_is_never_called_all_or_nothing(v, words):
+    priors = {"tau": bm.Prior("HalfNormal", sigma=0.1 if v < 1 else 100)}
+    data = made([0, 0.03, 0.06], np.full(3, v))
+    fit = bm.TwoLevel(data, priors=priors).fit(seed=1, draws=100)
+    fit.nodes = None
+    found = effects.heterogeneity(fit, 0.999)
+    assert found.mcci[0] > 0.1
+    assert words in wording.heterogeneity(found)

@@ -65,7 +65,9 @@ def multimodality(
         for n, name in enumerate(["1", "2", "3 or more"], 1)
     }
     described = fit.studies.measure, scope.units(fit), scope.condition(fit, point)
-    return Multimodality(*described, chances, variance, has_parameter(fit, "phi"), doubt_of_phi(fit))
+    return Multimodality(
+        *described, chances, variance, has_parameter(fit, "phi"), doubt_of_phi(fit)
+    )
 
 
 def clustering(fit: "Fit") -> Clustering:

@@ -107,9 +107,7 @@ def _modes(analysis: bm.Analysis, text: str) -> Iterator[str]:
     elif "Apart from that row" not in text:
         if [x.replace("one", "1") for x in said] != [str(table["n_modes"]["smooth mixture"])]:
             yield "the number of modes is not the table's"
-        claims = re.search(
-            "describe few studies|clearly not normal|and (a )?long tails? o", text
-        )
+        claims = re.search("describe few studies|clearly not normal|and (a )?long tails? o", text)
         if claims and table["elpd"]["smooth mixture"] < table["elpd"]["two-level"] + 4:
             yield "it claims a shape that predicts no better"
 

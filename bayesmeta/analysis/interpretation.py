@@ -50,6 +50,8 @@ class Interpretation:
     below_null: float | None = None
     #: I² in percent, unless the model has one effect for all.
     i2: Interval | None = None
+    #: Whether the effects vary less than sampling error alone would make them.
+    alike: bool = False
     ignores_clusters: bool = False
     shape: Shape | None = None
     #: Whether a model of any shape was fitted, but did not converge.
@@ -74,13 +76,15 @@ def interpret(evidence: Evidence, choice: Choice, size: Size) -> Interpretation:
     measure, varies = find_measure(fit.studies.measure), quantities.effects_vary(fit)
     directed = varies and measure.null is not None and measure.null not in measure.bounds
     standings = {name: each.model.about.standing for name, each in evidence.fits.items()}
+    shares = effects.heterogeneity(fit, 0.95) if varies else None
     believed = 1 if shape is None else len(shape.modes)
     return Interpretation(
         size=size,
         pooled=quantities.pooled(fit),
         converged=fit.converged,
         below_null=fit.predictive(at=STUDIES).cdf(measure.null) if directed else None,
-        i2=Interval(*effects.heterogeneity(fit, 0.95).table.iloc[0]) if varies else None,
+        i2=None if shares is None else Interval(*shares.table.iloc[0]),
+        alike=shares is not None and shares.alike,
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),

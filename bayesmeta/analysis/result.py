@@ -168,12 +168,14 @@ class Analysis(Printable):
     @cached_property
     def model_paragraphs(self) -> list[str]:
         """Why this model is reported, and how the others' results may mislead."""
-        doubts = (doubt_of_phi(fit) for fit in self.fits.values() if fit.converged)
+        doubts = (
+            doubt_of_phi(fit, f"The {x!r} model") for x, fit in self.fits.items() if fit.converged
+        )
         return list(filter(None, [self.grounds, joined(grounds.spikes(self.found), *doubts)]))
 
     @property
     def heading(self) -> str:
-        return "; ".join([wording.counted(self.size), *self.studies.heading().split("; ")[1:]])
+        return self.studies.heading(self.cluster)
 
     @property
     def has_sensitivity(self) -> bool:

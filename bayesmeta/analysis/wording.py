@@ -92,6 +92,13 @@ def _heterogeneity(found: Interpretation) -> str:
     share, lower, upper = (percent(x) for x in found.i2)
     units = "studies" if found.size.clusters is None else "effects"
     left = "that the moderators leave" if found.pooled.moderated else "in the results"
+    if found.alike:
+        return (
+            f"{'Beyond the moderators, the' if found.pooled.moderated else 'The'} results agree at "
+            "least as well as chance would have them, so they give no sign of real differences. "
+            f"The data and the prior still let those make up {share} of the variation (I², 95% "
+            f"credible interval {lower} to {upper})."
+        )
     return (
         f"Real differences between the {units}, rather than chance, make up {share} of the "
         f"variation {left} (I², 95% credible interval {lower} to {upper})."

@@ -227,8 +227,10 @@ class Studies:
         warn(f"Left out {'; '.join(messages)}. See .excluded.")
         return replace(self.take(np.flatnonzero(~gone)), left_out=tuple(left_out))
 
-    def heading(self) -> str:
+    def heading(self, cluster: str | None = None) -> str:
         parts = [f"{len(self):,} {'study' if len(self) == 1 else 'studies'}"]
+        if cluster is not None and (count := len(set(self.cluster_codes(cluster)))) < len(self):
+            parts = [f"{len(self):,} effects in {count:,} cluster{'s' * (count > 1)}"]
         if self.measure_code:
             parts.append(find_measure(self.measure_code).analysed)
         if self.roles:

@@ -503,7 +503,7 @@ class Fit(Printable):
         if "end_mass" in self.draws:
             run += f"; {self.draws['end_mass'].mean():.2%} of the weight on the end components"
         return [
-            f"{self.model.title()}\n{self.studies.heading()}\n{run}",
+            f"{self.model.title()}\n{self.studies.heading(self.model.cluster)}\n{run}",
             "" if self.converged else "NOT CONVERGED. " + " ".join(self.problems),
             summary.printed(self),
             estimate_sentences(self),

@@ -115,3 +115,10 @@ def test_the_numbers_of_exact_fits_do_not_depend_on_the_seed(bcg):
         for seed in range(4)
     }
     assert len(texts) == 1
+
+
+@pytest.mark.parametrize(("spread", "alike"), [(0.02, True), (0.6, False)])
+def test_effects_that_agree_are_not_said_to_differ(run, evenly, spread, alike):
+    reading = run(spread * evenly(8), "two-level").reading
+    assert ("no sign of real differences" in reading) == alike
+    assert ("Real differences between the studies" in reading) != alike

@@ -75,3 +75,9 @@ def test_scores_that_disagree():
         "'c' and 'd' predict clearly worse.",
         "NOT CONVERGED, so not to be reported: 'd'.",
     ]
+
+
+def test_a_clustered_fit_counts_effects_and_clusters():
+    studies = bm.datasets.load("konstantopoulos2011")
+    assert "56 effects in 11 clusters;" in repr(bm.ThreeLevel(studies, cluster="district").fit())
+    assert "56 studies;" in repr(bm.TwoLevel(studies).fit())

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _FAR, _CLEARLY_FAR = 2.0, 1.5
 
 
-def doubt_of_phi(fit: "Fit") -> str:
+def doubt_of_phi(fit: "Fit", name: str = "The mixture") -> str:
     """What a reader has to be told if ``phi`` is far from 1, and else ""."""
     if not has_parameter(fit, "phi"):
         return ""
@@ -28,6 +28,6 @@ def doubt_of_phi(fit: "Fit") -> str:
         else "count sampling error as true differences and make tau and I² too large"
     )
     return (
-        f"The mixture multiplies every sampling variance by phi = {value} (95% credible interval "
+        f"{name} multiplies every sampling variance by phi = {value} (95% credible interval "
         f"{first} to {last}), so it may {harm}. Mixture(smooth=True) takes the variances as given."
     )

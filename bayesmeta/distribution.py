@@ -172,6 +172,12 @@ class EffectDistribution(ABC):
         """How many modes meet another standard of prominence."""
         return len(grid_peaks(self._binned[2], prominence))
 
+    @property
+    def resolution(self) -> float:
+        """The SD of the blur under which modes are judged."""
+        edges = self._binned[0]
+        return float(4 * (edges[1] - edges[0]))
+
     @cached_property
     def _binned(self) -> tuple[Array, Array, Array]:
         """The edges of even bins, the probability in each, and that probability once blurred."""

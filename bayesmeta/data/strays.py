@@ -59,7 +59,7 @@ def sentences(studies: Studies) -> Iterator[str]:
             f"The effect in {studies.name_rows(np.arange(len(y)) == i)} is very far from all the "
             f"others: its {find_measure(studies.measure).analysed} is {y[i]:.3g}, and theirs run "
             f"from {y[~far].min():.3g} to {y[~far].max():.3g}. "
-            + _cause(studies, i, _Others.of(y[~far], v[~far]), v[i])
+            + _cause(studies, int(i), _Others.of(y[~far], v[~far]), v[i])
         )
 
 

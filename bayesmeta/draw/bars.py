@@ -26,15 +26,23 @@ def rows(
     ]
     margins.skip(0.2)
     drawn = style.axes(ax, margins.size(4.0, margin))
-    margins.write(drawn, 1.0 if ax is None else margins.scale_for(drawn))
+    margins.write(drawn, 1.0 if ax is None else margins.fit_into(drawn))
     return drawn, np.array(y)
 
 
 def probabilities(
-    shares: pd.Series, *, prior: float | None = None, label: str = "", ax: Axes | None = None
+    shares: pd.Series,
+    *,
+    values: Sequence[str] = (),
+    prior: float | None = None,
+    label: str = "",
+    ax: Axes | None = None,
 ) -> Axes:
-    """A bar for each probability. ``label`` defaults to one made from the name of the index."""
-    values = [f"{share:.1%}" for share in shares]
+    """A bar for each probability, beside its text in ``values`` if those are given.
+
+    ``label`` defaults to one made from the name of the index.
+    """
+    values = values or [f"{share:.1%}" for share in shares]
     ax, y = rows(list(shares.index), values, ax, 0.6 if prior is None else 0.85)
     ax.barh(y, 1, 0.9, color="#F0F0F0", zorder=0)
     ax.barh(y, shares, 0.9, color=style.BLUE, gid="bar")

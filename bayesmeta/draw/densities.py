@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution
-from bayesmeta.draw import style
+from bayesmeta.draw import outline, style
 from bayesmeta.util.types import Array
 
 #: How far a density axis reaches above the highest peak that it shows in full.
@@ -23,23 +23,16 @@ def span(densities: Sequence[EffectDistribution], *shown: Array) -> tuple[float,
         np.maximum(ends[:, 0], ends[:, 1] - reach),
         np.minimum(ends[:, 3], ends[:, 2] + reach),
     )
-    return style.padded(lower, upper, *shown)
+    return style.padded(lower, upper, *shown, *(d.modes for d in densities))
 
 
-def curve(density: EffectDistribution, limits: tuple[float, float]) -> tuple[Array, Array]:
-    """Points on a density, closer together where its mass is, so that no narrow peak is missed."""
-    x = np.union1d(np.linspace(*limits, 240), np.linspace(*density.interval(0.998), 160))
-    x = np.union1d(x, density.modes)
-    x = x[(x >= limits[0]) & (x <= limits[1])]
-    return x, density.pdf(x)
-
-
-def ceiling(peaks: Sequence[float], spikes: Sequence[bool]) -> float:
+def ceiling(lines: Sequence[outline.Outline], spikes: Sequence[bool]) -> float:
     """The highest peak to show in full. ``spikes`` marks densities known to be narrow."""
-    heights = np.array(peaks)
+    heights = np.array([line.peak for line in lines])
     broad = np.sort(heights if all(spikes) else heights[~np.array(spikes)])
     top = broad[broad <= 10 * broad[(len(broad) - 1) // 2]].max()
-    return float(heights[heights <= 1.4 * top].max()) or 1.0
+    top = max(heights[heights <= 1.4 * top].max(), *(1.2 * line.dip for line in lines))
+    return float(top) or 1.0
 
 
 def axis(ax: Axes, top: float, bottom: float) -> None:
@@ -88,18 +81,19 @@ def threshold(
     ax = style.axes(ax, (style.WIDTH, 3.2))
     limits = span([predictive], np.quantile(means, [0.001, 0.999]), np.array(bounds))
     grid = np.linspace(*style.padded(means, share=0.1), 300)
+    points = outline.grid(predictive, limits)
     curves = {
         "Pooled effect": (grid, of_draws(means, grid)),
-        "New study": curve(predictive, limits),
+        "New study": (points, predictive.pdf(points)),
     }
     names = []
     for i, ((name, (x, density)), share) in enumerate(
         zip(curves.items(), shares.values(), strict=True)
     ):
         base, colour = 1 - i, style.colour(i)
-        y = base + 0.88 * density / density.max()
-        inside = np.unique(x.clip(*bounds))
-        ax.plot(x, y, color=colour, linewidth=1.6)
+        y, kept = base + 0.88 * density / density.max(), outline.shown(x, measure, limits)
+        inside = np.unique(x[kept].clip(*bounds))
+        ax.plot(x[kept], y[kept], color=colour, linewidth=1.6)
         ax.fill_between(inside, base, np.interp(inside, x, y), color=colour, alpha=0.3, linewidth=0)
         chance = ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
         names.append(f"{name}\n{chance}")

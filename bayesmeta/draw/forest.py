@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesmeta.draw import densities, marks, style, text
-from bayesmeta.draw.margins import SIZE, Margins
+from bayesmeta.draw import densities, marks, outline, style, text
+from bayesmeta.draw.margins import NOTE, SIZE, Margins
 from bayesmeta.util.types import Array
 
 _OBSERVED = ["observed", "observed_lower", "observed_upper"]
@@ -20,26 +20,37 @@ _CATERPILLAR, _DENSITY = 20.0, 3.6  # heights, in rows
 class Forest:
     """Everything that is drawn, on the analysis scale."""
 
-    #: By label, in the order drawn: the observed interval, ``v``, ``group``, and the shrunken one.
+    #: By label, in the order drawn: the observed interval, ``v`` and ``group``; any shrunken
+    #: interval with its ``mcci``; and any ``weight``, with its text as ``percent``.
     studies: pd.DataFrame
     #: Further text for the same rows.
     columns: pd.DataFrame
-    #: By group: its ``title``, and its pooled interval or NaN. Empty without subgroups.
+    #: Their raw summaries, as text.
+    summaries: pd.DataFrame
+    #: By group: its ``title``, and its pooled interval or NaN, and ``mcci``. Empty without subgroups.
     groups: pd.DataFrame
-    #: By model: the mean's interval, ``new_lower``, ``new_upper``, its look, and ``converged``.
+    #: By model: the mean's interval, ``new_lower``, ``new_upper``, the ``mcci`` of each of these
+    #: three, its look, and ``converged``.
     pooled: pd.DataFrame
-    #: By model: points on its predictive density. The last one is shaded.
-    curves: dict[str, tuple[Array, Array]]
+    #: By model: its predictive density. The last one is shaded.
+    curves: dict[str, outline.Outline]
     density_title: str
     #: The model behind the shrunken effects and the subgroups.
     focus: str | None
     level: float
     limits: tuple[float, float]
     measure: str | None
+    #: What a row is, and what several are.
+    units: tuple[str, str]
+    notes: list[str]
 
     @property
     def is_shrunken(self) -> bool:
         return "estimate" in self.studies
+
+    @property
+    def is_weighted(self) -> bool:
+        return "weight" in self.studies
 
     @property
     def colour(self) -> str:
@@ -51,7 +62,9 @@ class _Layout:
 
     def __init__(self, forest: Forest, compact: bool, cramped: bool) -> None:
         self._packed = _CATERPILLAR / 2 if cramped else _CATERPILLAR
-        self._forest, self._compact, self.margins = forest, compact, Margins()
+        self._forest, self._compact = forest, compact
+        first = 1 + forest.columns.shape[1]
+        self.margins = Margins(numeric=range(first, first + forest.summaries.shape[1]))
         lower, upper = forest.studies[_OBSERVED[1:]].T.to_numpy()
         self._cells = marks.cells(lower, upper, forest.measure)
         self._share = f"{forest.level * 100:g}%"
@@ -74,7 +87,11 @@ class _Layout:
     def _header(self) -> None:
         names = [text.fitted(name, _COLUMN, SIZE) for name in self._forest.columns]
         shrunken = ["Shrunken", f"{self._share} interval"] if self._forest.is_shrunken else []
-        self.margins.add(["Study", *names], ["Observed", f"{self._share} CI", *shrunken], bold=True)
+        left = ["Study", *names, *self._forest.summaries.columns]
+        right = ["Observed", f"{self._share} CI", *["Weight"] * self._forest.is_weighted, *shrunken]
+        if any("\n" in name for name in left):
+            left, right = ([x if "\n" in x else f"\n{x}" for x in side] for side in (left, right))
+        self.margins.add(left, right, bold=True)
         self.margins.rule()
 
     def _rows(self, rows: Array) -> None:
@@ -82,7 +99,7 @@ class _Layout:
         if self._compact:
             height = max(self._packed * len(rows) / len(forest.studies), 1.0)
             middle = margins.add(
-                [f"{len(rows):,} {'studies' if len(rows) > 1 else 'study'}"], [], height=height
+                [f"{len(rows):,} {forest.units[len(rows) > 1]}"], [], height=height
             )
             self.studies += list(middle + height * ((np.arange(len(rows)) + 0.5) / len(rows) - 0.5))
             return
@@ -92,8 +109,9 @@ class _Layout:
             row = forest.studies.iloc[i]
             left = [text.fitted(row.name, _LABEL, SIZE, 2)]
             left += [text.fitted(cell, _COLUMN, SIZE, 2) for cell in forest.columns.iloc[i]]
-            right = self._cells(*row[_OBSERVED])
-            right += self._cells(*row[_INTERVAL]) if forest.is_shrunken else []
+            left += list(forest.summaries.iloc[i])
+            right = self._cells(*row[_OBSERVED]) + ([row["percent"]] if forest.is_weighted else [])
+            right += self._cells(*row[_INTERVAL], mcci=row["mcci"]) if forest.is_shrunken else []
             self.studies.append(margins.add(left, right, height=1.15 if forest.is_shrunken else 1))
 
     def _group(self, code: int) -> None:
@@ -103,18 +121,20 @@ class _Layout:
         self._rows(np.flatnonzero(self._forest.studies["group"] == code))
         if np.isfinite(group["estimate"]):
             name = "Subgroup mean" + ("" if group["converged"] else f" ({text.UNCONVERGED})")
-            self.groups[code] = self.margins.add([name], self._cells(*group[_INTERVAL]))
+            right = self._cells(*group[_INTERVAL], mcci=group["mcci"])
+            self.groups[code] = self.margins.add([name], right)
 
     def _models(self) -> None:
         pooled, margins = self._forest.pooled, self.margins
         predicts = pooled["new_lower"].notna().any()
-        gap = [""] if self._forest.is_shrunken and not self._compact else []
+        gap = [] if self._compact else [""] * (self._forest.is_shrunken + self._forest.is_weighted)
         margins.rule(space=0.25)
         heads = ["Mean", f"{self._share} interval", *([*gap, "New study"] if predicts else [])]
         margins.add(["Model"], heads, bold=True)
         for name, row in pooled.iterrows():
-            new = [*gap, self._cells(np.nan, row["new_lower"], row["new_upper"])[1]]
-            right = self._cells(*row[_INTERVAL]) + (new if predicts else [])
+            errors = np.array([0, row["new_lower_mcci"], row["new_upper_mcci"]])
+            new = [*gap, self._cells(np.nan, row["new_lower"], row["new_upper"], mcci=errors)[1]]
+            right = self._cells(*row[_INTERVAL], mcci=row["mcci"]) + (new if predicts else [])
             label = text.fitted(name, _LABEL + 20, SIZE, 2)
             colour = style.INK if row["converged"] else style.RED
             self.pooled.append(margins.add([label], right, colour=colour))
@@ -125,8 +145,10 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
     given = ax is not None
     layout = _Layout(forest, compact, given)
     entries = _legend(forest, compact)
-    ax = style.axes(ax, layout.margins.size(4.4 if compact else 3.1, 0.6 + 0.25 * bool(entries)))
-    scale = layout.margins.scale_for(ax) if given else 1.0
+    footnote = layout.margins.footnote(forest.notes)
+    margin = 0.6 + 0.25 * bool(entries) + 0.14 * len(footnote.splitlines())
+    ax = style.axes(ax, layout.margins.size(4.4 if compact else 3.1, margin))
+    scale = layout.margins.fit_into(ax, forest.notes) if given else 1.0
     ax.set_xlim(forest.limits)
     (_caterpillar if compact else _studies)(ax, forest, np.array(layout.studies), scale)
     for code, y in layout.groups.items():
@@ -138,7 +160,8 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
     _densities(ax, forest, layout.margins.height)
     style.effect_axis(ax, forest.measure)
     layout.margins.write(ax, scale)
-    style.legend(ax, entries)
+    style.footnote(ax, footnote, scale * layout.margins.sides[0], scale * NOTE)
+    style.legend(ax, entries, size=scale * SIZE)
     return ax
 
 
@@ -157,7 +180,8 @@ def _legend(forest: Forest, compact: bool) -> dict[str, object]:
 
 def _studies(ax: Axes, forest: Forest, y: Array, scale: float) -> None:
     table, shift = forest.studies, 0.17 if forest.is_shrunken else 0.0
-    areas = np.maximum(70 * table["v"].min() / table["v"], 7) * scale**2
+    weights = table["weight"] if forest.is_weighted else 1 / table["v"]
+    areas = np.maximum(70 * weights / weights.max(), 7) * scale**2
     marks.whiskers(
         ax, y - shift, *table[_OBSERVED[1:]].T.to_numpy(), color=style.INK, linewidth=0.9
     )
@@ -182,11 +206,10 @@ def _caterpillar(ax: Axes, forest: Forest, y: Array, scale: float) -> None:
 def _densities(ax: Axes, forest: Forest, base: float) -> None:
     if not forest.curves:
         return
-    peaks = [density.max(initial=0) for _, density in forest.curves.values()]
-    top = densities.ceiling(peaks, [False] * len(peaks))
-    for name, (x, density) in forest.curves.items():
+    top = densities.ceiling(list(forest.curves.values()), [False] * len(forest.curves))
+    for name, (x, density, *_) in forest.curves.items():
         y = base - (_DENSITY - 0.4) * np.minimum(density / top, 1.05)
         colour = forest.pooled["colour"][name]
         line = np.where(density > 1.05 * top, np.nan, y)
-        ax.plot(x, line, color=colour, linewidth=1.3, linestyle=forest.pooled["dash"][name])
+        ax.plot(x, line, color=colour, lw=1.3, ls=forest.pooled["dash"][name], gid="density")
     ax.fill_between(x, base, y, color=colour, alpha=0.12, linewidth=0)

@@ -1,9 +1,10 @@
 """A g-model's estimate of the density of true effects, with error bars."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesmeta.draw import densities, style
+from bayesmeta.draw import densities, outline, style
 from bayesmeta.util.types import Array
 
 _BARS = 33
@@ -12,6 +13,7 @@ _BARS = 33
 def draw(table: pd.DataFrame, effects: Array, measure: str | None, ax: Axes | None) -> Axes:
     """Draw the columns ``effect``, ``density`` and, if it is there, ``se``, above a rug."""
     ax = style.axes(ax)
+    table = table[outline.shown(table["effect"].to_numpy(), measure, (-np.inf, np.inf))]
     x, density, colour = table["effect"], table["density"], style.colour(0)
     name = "True effects" if "se" in table else "Flat g: too few data for this penalty"
     ax.fill_between(x, density, color=colour, alpha=0.12, linewidth=0)

@@ -73,12 +73,11 @@ def _labelled_rows(table: pd.DataFrame, measure: str | None, ax: Axes | None) ->
         doubt = f" ({text.UNCONVERGED})" if row.get("converged") in (False, 0) else ""
         left = [text.fitted(name, 190, SIZE, 2) + doubt]
         colour = style.RED if row["flagged"] else style.INK
-        y.append(
-            margins.add(left, cells(*row[_INTERVAL]), colour=colour, height=1 + 2 / len(table))
-        )
+        right = cells(*row[_INTERVAL], mcci=row.get("mcci", 0.0))
+        y.append(margins.add(left, right, colour=colour, height=1 + 2 / len(table)))
     margins.skip(0.3)
     drawn = style.axes(ax, margins.size(3.9, 0.8))
-    margins.write(drawn, 1.0 if ax is None else margins.scale_for(drawn))
+    margins.write(drawn, 1.0 if ax is None else margins.fit_into(drawn))
     return drawn, np.array(y)
 
 

@@ -10,21 +10,26 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.draw import text
 from bayesmeta.util.types import Array
 
-Cells = Callable[[float, float, float], list[str]]
 
+def cells(lower: Any, upper: Any, measure: str | None) -> Callable[..., list[str]]:
+    """Writes an estimate and its interval in reported units, with decimals to suit these ones.
 
-def cells(lower: Any, upper: Any, measure: str | None) -> Cells:
-    """Writes an estimate and its interval in reported units, with decimals to suit these ones."""
+    The writer's ``mcci`` is the Monte Carlo half-width of the estimate, or one for each number.
+    """
     scale = find_measure(measure)
     with np.errstate(over="ignore"):
         usual = text.formatter(float(np.nanmedian(scale.back(upper) - scale.back(lower))) / 2)
 
-    def both(*interval: float) -> list[str]:
-        with np.errstate(over="ignore"):
-            values = scale.back(np.array(interval, float))
+    def both(*interval: float, mcci: Any = 0.0) -> list[str]:
+        given = np.array(interval, float)
+        centres = given if np.ndim(mcci) else np.full(3, given[0])
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = scale.shown(given)
+            errors = (scale.back(centres + mcci) - scale.back(centres - mcci)) / 2
         words = [usual(x) for x in values]
         if words[1] == words[2] and values[1] < values[2]:
             words = [*map(text.formatter(values[2] - values[1]), values)]
+        words = [*map(text.supported, values, errors, words)]
         # A ratio that is rounded to zero would be infinitely far from the truth.
         for i in (
             i for i, word in enumerate(words) if scale.is_ratio and word and not word.strip("0.")

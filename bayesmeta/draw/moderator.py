@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesmeta.distribution import EffectDistribution
-from bayesmeta.draw import densities as shapes
-from bayesmeta.draw import style, text
+from bayesmeta.draw import outline, style, text
 from bayesmeta.util.types import Array
 
 _SHAPES = 5
@@ -97,8 +96,10 @@ def profile(
         np.linspace(0, len(x) - 1, len(x) if by_category else _SHAPES).round()
     ).astype(int)
     width = 0.42 if by_category else 0.11 * np.ptp(np.r_[x, studies["x"]])
-    for i in shown:
-        y, density = shapes.curve(densities[i], limits)
+    curves = {i: outline.outline(densities[i], limits) for i in shown}
+    for i, (y, density, *_) in curves.items():
+        if not len(y):
+            continue
         y, side = y[density > 0.004 * density.max()], density[density > 0.004 * density.max()]
         side = width * side / side.max()
         ax.fill_betweenx(
@@ -106,5 +107,6 @@ def profile(
         )
     ax.set_ylim(limits)
     style.effect_axis(ax, measure, "y")
-    style.legend(ax, entries | {"Density": style.key(style.GREY, linewidth=0.9)})
+    name = "Density" + f" ({outline.SMOOTHED})" * any(x.smoothed for x in curves.values())
+    style.legend(ax, entries | {name: style.key(style.GREY, linewidth=0.9)})
     return ax

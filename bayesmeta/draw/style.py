@@ -85,7 +85,7 @@ def key(colour: str, marker: str = "", line: Any = "-", **options: Any) -> Line2
     return Line2D([], [], color=colour, marker=marker, linestyle=line, **options)
 
 
-def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> None:
+def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None, size: float = 9) -> None:
     """A legend above the axes, where it hides nothing, in as many columns as fit."""
     if not entries:
         return
@@ -93,7 +93,7 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
     unusual = not 1e-4 < max(map(abs, ax.get_ylim())) < 1e5
     if unusual and isinstance(ax.yaxis.get_major_formatter(), ticker.ScalarFormatter):
         ax.yaxis.set_major_formatter(lambda value, _: f"{value:zg}".replace("-", "−"))
-    widths = np.array([text.width(name, 9) + 36 for name in entries])
+    widths = np.array([text.width(name, size) + 4 * size for name in entries])
     for rows in range(1, len(widths) + 1):
         columns = np.array_split(widths, -(-len(widths) // rows))
         if sum(column.max() for column in columns) <= 1.14 * extent(ax)[0]:
@@ -105,7 +105,7 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
         bbox_to_anchor=(0, 1),
         ncols=len(columns),
         frameon=False,
-        fontsize=9,
+        fontsize=size,
         labelcolor=INK,
         title=title,
         title_fontsize=9,
@@ -124,12 +124,30 @@ def mark_unconverged(ax: Axes) -> None:
     notice.set(ha="center", va="top", fontsize=9, weight="bold", color=RED, annotation_clip=False)
 
 
+def footnote(ax: Axes, words: str, left: float = 0.0, size: float = 8.0) -> None:
+    """Small print under the axes' label, from so many points to the left of the axes."""
+    if words:
+        place: Any = ("axes fraction", ax.xaxis.label)
+        note = ax.annotate(text.literal(words), (0, 0), (-left, -5), place, "offset points")
+        note.set(ha="left", va="top", fontsize=size, color=INK, annotation_clip=False, gid="note")
+        text.add_fonts(note)
+
+
 def padded(*values: Any, share: float = 0.04) -> tuple[float, float]:
     """Limits that hold every finite value, with a margin."""
     joined = np.concatenate([np.ravel(part) for part in values]).astype(float)
     lower, upper = joined[np.isfinite(joined)].min(), joined[np.isfinite(joined)].max()
     margin = share * (upper - lower) or 0.1 * abs(upper) or 1.0
     return float(lower - margin), float(upper + margin)
+
+
+def possible(limits: tuple[float, float], measure: str | None) -> tuple[float, float]:
+    """The limits of an axis, cut to what the measure can take and a margin for the marks."""
+    lower, upper = find_measure(measure).bounds
+    margin = 0.02 * (min(limits[1], upper) - max(limits[0], lower))
+    if margin <= 0:
+        return limits
+    return max(limits[0], lower - margin), min(limits[1], upper + margin)
 
 
 def opacity(count: int) -> float:

@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 
@@ -11,6 +11,8 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+
+from bayesmeta.util.display import rounded
 
 #: Parts of the names of fonts that cover many scripts and suit a sans-serif figure, best first.
 _PREFERRED = ("Noto Sans CJK", "Noto Sans", "PingFang", "YaHei", "Arial Unicode", "Sans", "Gothic")
@@ -60,6 +62,17 @@ def fitted(label: object, room: float, size: float, lines: int = 1) -> str:
     return "\n".join(parts)
 
 
+def paragraph(sentences: Iterable[str], room: float, size: float) -> str:
+    """Sentences in as many lines of ``room`` points as they need."""
+    lines: list[str] = []
+    for word in " ".join(sentences).split():
+        if lines and width(f"{lines[-1]} {word}", size) <= room:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return "\n".join(lines)
+
+
 def formatter(precision: float) -> Callable[[float], str]:
     """Writes a column of numbers with the same decimals, enough to show ``precision``."""
     order = int(np.floor(np.log10(precision))) if 0 < precision < np.inf else -1
@@ -72,6 +85,14 @@ def formatter(precision: float) -> Callable[[float], str]:
         return (f"{value:z.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
 
     return write
+
+
+def supported(value: float, error: float, usual: str) -> str:
+    """The ``usual`` text of a number, or a shorter one if its Monte Carlo error demands that."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return usual
+    rough = rounded(value, 15, error).replace("-", "−").replace(",", "")
+    return rough if len(rough.partition(".")[2]) <= len(usual.partition(".")[2]) else usual
 
 
 def add_fonts(artist: Artist) -> None:

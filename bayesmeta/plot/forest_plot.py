@@ -12,24 +12,31 @@ from scipy import special
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution
-from bayesmeta.draw import densities, style
+from bayesmeta.draw import outline, style, text
 from bayesmeta.draw.forest import Forest, draw
-from bayesmeta.frequentist import GModelResult, PoolResult, pool
-from bayesmeta.plot import inputs
+from bayesmeta.frequentist import GModelResult, MultilevelResult, PoolResult, pool
+from bayesmeta.plot import bubble_plot, inputs, raw_summaries
 from bayesmeta.plot.inputs import Named
+from bayesmeta.plot.study_weights import weights_of
+from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
-from bayesmeta.results.questions import quantities
+from bayesmeta.results.questions import precision, quantities, scope
 from bayesmeta.results.questions.numbers import INTERVAL
-from bayesmeta.results.questions.quantities import interval
 from bayesmeta.util import validate
-from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
+from bayesmeta.util.errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta.util.types import Array
 from bayesmeta.util.validate import tails
 
 _MOST_ROWS, _MOST_CURVES, _MOST_COMPACT_GROUPS = 150, 3, 20
 _LEAST_ROW = 6.0  # points
-_NONE = (np.nan, np.nan, np.nan)
+#: An estimate, its limits, and its Monte Carlo half-width.
+_Mean = tuple[float, float, float, float]
+_NONE: _Mean = (np.nan, np.nan, np.nan, 0.0)
+_DIFFERS = (
+    "† The raw numbers give another effect: this one may be reversed or adjusted, "
+    "or count non-events."
+)
 
 
 def forest(
@@ -37,6 +44,8 @@ def forest(
     *,
     model: str | None = None,
     shrunken: bool = True,
+    weights: bool = True,
+    counts: bool = True,
     by: str | None = None,
     columns: Sequence[str] = (),
     sort: str | None = None,
@@ -47,20 +56,25 @@ def forest(
 ) -> Axes:
     """Draw a forest plot: the studies, each model's pooled effect, and the predictive density.
 
-    A square's area grows with the study's precision. A diamond spans the interval of the mean,
-    and the line through it that of the true effect in a new study, both at the average moderators.
+    A square's area grows with the study's weight, or its precision if no weights are shown. A
+    diamond spans the interval of the mean, and the line through it that of the true effect in a
+    new study, both averaged over the studies' own moderators.
 
     Parameters
     ----------
     results
         What `predictive` takes, all of the same studies; or `Studies` alone.
     model : str, optional
-        The name of the result that gives the shrunken effects and the subgroups' means. By
-        default it is an analysis's headline model, or the first that has random effects.
+        The name of the result that gives the weights, the shrunken effects and the subgroups'
+        means. By default it is an analysis's headline model, or the first that has random effects.
     shrunken : bool, default True
         Show each study's true effect as that model estimates it, if it does.
+    weights : bool, default True
+        Show each study's share in that model's mean, if the mean is a weighted sum of the effects.
+    counts : bool, default True
+        Show each group's events and total, or its mean, SD and size, if the data have them.
     by : str, optional
-        A column that forms subgroups. If it is a moderator of a `Fit`, each subgroup's diamond is
+        A column that forms subgroups. If it is a moderator of the model, each subgroup's diamond is
         the mean at that value. Otherwise the fit, or a ``pool`` without moderators, is repeated
         on each subgroup that has two studies and two clusters or more.
     columns : list of str, optional
@@ -96,6 +110,7 @@ def forest(
         items, model or (results.headline if isinstance(results, inputs.Headlined) else None)
     )
     studies = studies if focus is None or focus.studies is None else focus.studies
+    weights, counts = validate.flag("weights", weights), validate.flag("counts", counts)
     columns = [columns] if isinstance(columns, str) else list(columns)
     compact = _is_compact(kind, len(studies), ax)
     if compact and columns:
@@ -105,27 +120,39 @@ def forest(
             f"{by!r} makes too many subgroups for a caterpillar plot. Use sort={by!r}."
         )
     table = study_table(studies, focus if validate.flag("shrunken", shrunken) else None, level)
+    sampled = "estimate" in table and not compact and focus is not None and focus.is_fit
+    table["mcci"] = precision.of_true_effects(focus.result) if focus and sampled else 0.0
     table["group"], groups = _subgroups(studies, by, focus, level)
     order = _order(studies, table["group"], sort or ("yi" if compact else None))
     pooled, measure = pooled_table(items, level), inputs.common_measure(items) or studies.measure
-    curves = _densities(items, focus)
     ends = (
-        _limits(table, pooled, measure)
+        style.possible(_limits(table, pooled, measure), measure)
         if limits is None
         else inputs.analysed_limits(limits, measure)
     )
-    observed = any(map(inputs.of_observed_effects, curves.values()))
+    shown = _densities(items, focus)
+    curves = {name: outline.outline(density, ends) for name, density in shown.items()}
+    raw = (raw_summaries.summaries_of if counts and not compact else raw_summaries.nothing)(studies)
+    table.index = [name + " †" * bool(x) for name, x in zip(table.index, raw.differs, strict=True)]
+    notes = [_DIFFERS] * bool(raw.differs.any())
+    if weights and not compact and focus is not None:
+        notes += _add_weights(table, focus, len(items) > 1)
+    notes += _notes(items, curves, [table, groups, pooled], measure)
+    observed = any(map(inputs.of_observed_effects, shown.values()))
     numbers = Forest(
-        studies=table.iloc[order],
+        studies=_possible(table, measure).iloc[order],
         columns=_text_columns(studies, columns).iloc[order],
-        groups=groups,
-        pooled=pooled,
-        curves={name: densities.curve(density, ends) for name, density in curves.items()},
+        summaries=raw.cells.iloc[order],
+        groups=_possible(groups, measure),
+        pooled=_possible(pooled, measure),
+        curves=curves,
         density_title=f"{'Effect' if observed else 'True effect'} in\na new study",
         focus=None if focus is None else focus.label,
         level=level,
         limits=ends,
         measure=measure,
+        units=("effect", "effects") if any(map(_is_clustered, items)) else ("study", "studies"),
+        notes=notes,
     )
     return draw(numbers, compact, ax)
 
@@ -142,14 +169,64 @@ def study_table(studies: Studies, focus: Named | None, level: float) -> pd.DataF
     return table.join(replace(focus.result, level=level).study_effects()[INTERVAL])
 
 
+def _add_weights(table: pd.DataFrame, focus: Named, among_others: bool) -> list[str]:
+    """Add the columns ``weight`` and ``percent`` if there are weights, and return their notes."""
+    if (found := weights_of(focus.result)) is None:
+        return []
+    percents = 100 * found.shares
+    # Rounding a weight to tens would hide it altogether.
+    error = min(100 * found.mcci, 1.0)
+    table["weight"] = found.shares
+    table["percent"] = [
+        text.supported(x, error, f"{x:z.1f}".replace("-", "−")) + "%" for x in percents
+    ]
+    whose = f"The weights are those of '{text.fitted(focus.name, 170, 8)}'."
+    negative = "A negative weight arises where a study serves to adjust others."
+    return [whose] * among_others + [negative] * bool(percents.min() < -0.05)
+
+
+def _notes(
+    items: list[Named],
+    curves: dict[str, outline.Outline],
+    tables: list[pd.DataFrame],
+    measure: str | None,
+) -> list[str]:
+    notes, scale = [], find_measure(measure)
+    if clause := inputs.condition(items, None):
+        notes.append(f"A model with moderators is {clause}.")
+    if smoothed := [text.fitted(name, 170, 8) for name, x in curves.items() if x.smoothed]:
+        notes.append(f"The density of {listing(map(repr, smoothed))} is smoothed to show only its modes.")
+    beyond = any(not table.equals(_possible(table, measure)) for table in tables)
+    if beyond or any(x.cut for x in curves.values()):
+        notes.append(
+            f"Intervals and densities are cut at the limits of a possible {scale.reported}."
+        )
+    return notes
+
+
+def _possible(table: pd.DataFrame, measure: str | None) -> pd.DataFrame:
+    effects = table.filter(
+        [*INTERVAL, "observed_lower", "observed_upper", "new_lower", "new_upper"]
+    )
+    return table.assign(**effects.clip(*find_measure(measure).bounds))
+
+
+def _is_clustered(item: Named) -> bool:
+    if item.is_fit:
+        return not scope.units(item.result).separate
+    return isinstance(item.result, MultilevelResult)
+
+
 def _focus(items: list[Named], name: str | None) -> Named | None:
     if name is not None:
         if not items:
             raise InputError("model= chooses among results, but only studies were given.")
         known = {item.name: item for item in items}
         return known[validate.choice("model", name, known)]
-    able = [item for item in items if hasattr(item.result, "study_effects")]
-    return min(able, key=lambda item: item.is_fixed, default=None)
+    able = [item for item in items if item.designs or isinstance(item.result, GModelResult)]
+    return min(
+        able, key=lambda x: (x.is_fixed, not hasattr(x.result, "study_effects")), default=None
+    )
 
 
 def _is_compact(kind: str, k: int, ax: Axes | None) -> bool:
@@ -201,7 +278,10 @@ def pooled_table(items: Sequence[Named], level: float) -> pd.DataFrame:
     """For each result, the intervals of the mean and of a new study's effect."""
     rows = {}
     for item in items:
-        new = item.density().interval(level) if item.predicts else _NONE[1:]
+        new = (np.nan, np.nan, 0.0, 0.0)
+        if item.predicts:
+            density = item.density()
+            new = (*density.interval(level), density.mcci.lower, density.mcci.upper)
         rows[item.label] = (
             *_mean(item.result, level),
             *new,
@@ -209,17 +289,20 @@ def pooled_table(items: Sequence[Named], level: float) -> pd.DataFrame:
             item.dash,
             item.converged,
         )
-    columns = [*INTERVAL, "new_lower", "new_upper", "colour", "dash", "converged"]
+    limits = ["new_lower", "new_upper", "new_lower_mcci", "new_upper_mcci"]
+    columns = [*INTERVAL, "mcci", *limits, "colour", "dash", "converged"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
-def _mean(result: Any, level: float) -> tuple[float, float, float]:
+def _mean(result: Any, level: float) -> _Mean:
     if isinstance(result, Fit):
-        return interval(result.variables["mu"], level)
+        mean = marginals.overall_mean(result)
+        estimate, lower, upper = mean.interval(level)
+        return estimate, lower, upper, mean.mcci
     if isinstance(result, GModelResult):
         lower, upper = np.mean(result.ci) + result.se * special.ndtri(tails(level))
-        return result.mu, lower, upper
-    return (result.mu, *replace(result, level=level).ci) if hasattr(result, "mu") else _NONE
+        return result.mu, lower, upper, 0.0
+    return (result.mu, *replace(result, level=level).ci, 0.0) if hasattr(result, "mu") else _NONE
 
 
 def _as_cell(value: Any) -> str:
@@ -234,7 +317,7 @@ def _subgroups(
     studies: Studies, by: str | None, focus: Named | None, level: float
 ) -> tuple[Array, pd.DataFrame]:
     """Each study's subgroup, and each subgroup's title and mean."""
-    columns = ["title", *INTERVAL, "converged"]
+    columns = ["title", *INTERVAL, "mcci", "converged"]
     if by is None:
         return np.zeros(len(studies), int), pd.DataFrame(columns=columns)
     column = studies.column(by)
@@ -251,11 +334,12 @@ def _subgroups(
 
 def _subgroup_mean(
     focus: Named | None, rows: Array, by: str, value: Any, level: float
-) -> tuple[tuple[float, float, float], bool]:
+) -> tuple[_Mean, bool]:
     result: Any = None if focus is None else focus.result
+    if focus is not None and by in focus.moderators:
+        estimate, lower, upper, mcci = bubble_plot.means(result, [{by: value}], level, True).iloc[0]
+        return (estimate, lower, upper, mcci), True
     if isinstance(result, Fit):
-        if any(by in design.columns for design in result.model.designs()):
-            return interval(quantities.mean_effect(result, {by: value}), level), True
         cluster = result.model.cluster
         if len(rows if cluster is None else set(result.studies.cluster_codes(cluster)[rows])) > 1:
             refit = _refitted(result, rows, by)

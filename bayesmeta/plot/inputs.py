@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayesmeta.data.design import Design
 from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import STUDIES, At, means_studies
 from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, Subject
 from bayesmeta.draw import style, text
 from bayesmeta.frequentist import GModelResult, KDEResult, MultilevelResult, PoolResult
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions.quantities import effects_vary
+from bayesmeta.results.questions.scope import Condition, Units
 from bayesmeta.util import validate
-from bayesmeta.util.errors import InputError
+from bayesmeta.util.errors import InputError, listing
 
 _KINDS = (Fit, PoolResult, MultilevelResult, KDEResult, GModelResult, EffectDistribution)
 #: The name under which an analysis lists its kernel density. It needs no caveat added.
@@ -97,20 +100,46 @@ class Named:
             + ("" if self.converged else f" ({text.UNCONVERGED})")
         )
 
-    def density(self, **options: Any) -> EffectDistribution:
-        """The predictive distribution. Options that the result cannot honour are refused."""
-        given = {name: value for name, value in options.items() if value}
+    @property
+    def designs(self) -> list[Design]:
+        if self.is_fit:
+            return list(self.result.model.designs())
+        normal = isinstance(self.result, PoolResult | MultilevelResult)
+        return [self.result.sample.design] if normal else []
+
+    @property
+    def moderators(self) -> list[str]:
+        return list(dict.fromkeys(name for design in self.designs for name in design.columns))
+
+    def density(self, at: At = None, variance: float = 0.0) -> EffectDistribution:
+        """The predictive distribution, by default over the studies' own moderators.
+
+        Options that the result cannot honour are refused.
+        """
+        overall = at is None or means_studies(at)
         plain = isinstance(self.result, EffectDistribution | KDEResult)
-        for name in given:
-            if plain or (name == "at" and isinstance(self.result, GModelResult)):
-                raise InputError(
-                    f"{name}= does not apply to {self.name!r}. Leave one of them out, or give "
-                    f"each model's predictive({name}=...) in its place."
-                )
+        refused = {"at": not overall and at and not self.designs, "variance": variance and plain}
+        for name in (name for name, wrong in refused.items() if wrong):
+            raise InputError(
+                f"{name}= does not apply to {self.name!r}. Leave one of them out, or give "
+                f"each model's predictive({name}=...) in its place."
+            )
         if isinstance(self.result, EffectDistribution):
             return self.result
-        density: EffectDistribution = self.result.predictive(**given)
+        options = {} if plain else {"at": STUDIES if overall else at, "variance": variance}
+        density: EffectDistribution = self.result.predictive(**options)
         return density
+
+
+def condition(items: Sequence[Named], at: At, varied: str | None = None) -> str:
+    """The moderators at which the results are shown, or nothing if they have no others."""
+    names = [x for x in dict.fromkeys(n for i in items for n in i.moderators) if x != varied]
+    if not names:
+        return ""
+    if at is None or isinstance(at, str):
+        return f"averaged over the studies' own values of {listing(names, 5)}"
+    averaged = tuple(name for name in names if name not in at)
+    return Condition(at, averaged).clause(Units(0))
 
 
 def of_observed_effects(density: EffectDistribution) -> bool:

@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from bayesmeta.draw import bars, densities, style, text
 from bayesmeta.models.prior import Prior
 from bayesmeta.plot import inputs
+from bayesmeta.results import marginals
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.protocols import log_normal
-from bayesmeta.results.questions import quantities
+from bayesmeta.results.questions import precision, quantities
 from bayesmeta.samplers import priors as plain
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
@@ -250,7 +251,10 @@ def inclusion(fit: Any, *, ax: Axes | None = None) -> Axes:
         raise InputError("Inclusion probabilities need a model with moderators and select=True.")
     shares = quantities.inclusion(fit).sort_values(ascending=False, kind="stable")
     prior = fit.model.priors["selection"].parameters["inclusion"]
-    ax = bars.probabilities(shares, prior=prior, label="Posterior inclusion probability", ax=ax)
+    flags = (marginals.scalar(fit, f"included[{term}]") for term in shares.index)
+    values = [str(precision.chance_of(fit, flag.mean, flag.mcci)) for flag in flags]
+    label = "Posterior inclusion probability"
+    ax = bars.probabilities(shares, values=values, prior=prior, label=label, ax=ax)
     return inputs.marked(ax, fit)
 
 

@@ -1,6 +1,6 @@
 """Densities of effects: predictive ones, replicated data, a g-model's and the mixture's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesmeta.covariance import chunks
+from bayesmeta.data.measures import find_measure
+from bayesmeta.data.places import At
 from bayesmeta.distribution import EffectDistribution, NormalMixture
-from bayesmeta.draw import densities, marks, style, text
+from bayesmeta.draw import densities, marks, outline, style, text
 from bayesmeta.frequentist import GModelResult
 from bayesmeta.plot import inputs
 from bayesmeta.results.fit import Fit
@@ -30,21 +32,15 @@ _CENTRE, _WIDEST = 0.7, 100
 @dataclass(frozen=True)
 class Curve:
     source: inputs.Named
-    x: Array
-    density: Array
-    modes: Array
+    shape: outline.Outline
     #: The central interval's lower end, the three quartiles, and its upper end.
     band: Array
-
-    @property
-    def peak(self) -> float:
-        return float(self.density.max(initial=0))
 
 
 def predictive(
     results: Any,
     *,
-    at: Mapping[str, Any] | None = None,
+    at: At = None,
     variance: float = 0.0,
     level: float = 0.95,
     limits: tuple[float, float] | None = None,
@@ -52,10 +48,10 @@ def predictive(
 ) -> Axes:
     """Draw the distribution of the effect in a new study, as each method sees it.
 
-    Dots mark the modes. Under the curves, each method has a band for its middle half, a line for
-    its central interval and a notch at its median. A rug shows the studies, if all results have
-    the same ones. A peak so high that it would flatten the other curves is cut off, and the
-    legend gives its height.
+    Dots mark the modes. A curve that has other peaks too is smoothed, and the legend says so.
+    Under the curves, each method has a band for its middle half, a line for its central interval
+    and a notch at its median. A rug shows the studies, if all results have the same ones. A peak
+    so high that it would flatten the other curves is cut off, and the legend gives its height.
 
     Parameters
     ----------
@@ -63,7 +59,9 @@ def predictive(
         A `Fit`, a frequentist result or an `EffectDistribution`; a dict or list of these; or an
         `Analysis`, of which the six models that predict best are drawn.
     at, variance
-        As for `Fit.predictive`. They must apply to every result.
+        As for `Fit.predictive`, but without ``at`` the curves are averaged over the studies' own
+        moderators, as with ``"studies"``. Moderator values and a variance must apply to every
+        result.
     level : float, default 0.95
         The share of effects within each interval.
     limits : tuple of float, optional
@@ -89,7 +87,7 @@ def predictive(
 
 def overlay(
     items: Sequence[inputs.Named],
-    at: Mapping[str, Any] | None = None,
+    at: At = None,
     variance: float = 0.0,
     level: float = 0.95,
     limits: tuple[float, float] | None = None,
@@ -101,10 +99,11 @@ def overlay(
     found = [item.density(at=at, variance=variance) for item in items]
     if limits is None:
         ends = densities.span(found, *([] if studies is None else [studies.y]))
+        ends = style.possible(ends, measure)
     else:
         ends = inputs.analysed_limits(limits, measure)
     lines = [curve(item, x, ends, level) for item, x in zip(items, found, strict=True)]
-    top = densities.ceiling([line.peak for line in lines], [item.is_fixed for item in items])
+    top = densities.ceiling([line.shape for line in lines], [item.is_fixed for item in items])
     ax = style.axes(ax, (style.WIDTH, 3.6 + 0.2 * len(items)))
     ax.set_xlim(ends)
     entries = {
@@ -121,8 +120,14 @@ def overlay(
     subject = "" if 0 < sum(observed) < len(found) else f" of {found[0].subject}"
     ax.set_ylabel(f"Density{subject}")
     style.effect_axis(ax, measure)
-    where = ", ".join(f"{name} = {value}" for name, value in (at or {}).items())
-    style.legend(ax, entries, "; ".join(filter(None, [title, text.literal(where)])) or None)
+    heading, room = (
+        "; ".join(filter(None, [title, inputs.condition(items, at)])),
+        style.extent(ax)[0],
+    )
+    heading = text.literal(text.paragraph([text.capitalised(heading)], room, 9))
+    style.legend(ax, entries, heading or None)
+    notes = outline.notes([line.shape for line in lines], measure)
+    style.footnote(ax, text.paragraph(notes, room, 8))
     return ax
 
 
@@ -131,7 +136,8 @@ def curve(
 ) -> Curve:
     lower, upper = density.interval(level)
     band = np.r_[lower, density.quantile([0.25, 0.5, 0.75]), upper]
-    return Curve(item, *densities.curve(density, limits), density.modes, band)
+    bounds = find_measure(density.measure).bounds
+    return Curve(item, outline.outline(density, limits), band.clip(*bounds))
 
 
 def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.Named]:
@@ -141,20 +147,24 @@ def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.N
 
 
 def _label(line: Curve, top: float) -> str:
-    cut = f" (peaks at {rounded(line.peak, 2)})" if line.peak > densities.HEADROOM * top else ""
-    return text.fitted(line.source.label, 300, 9, 3) + cut
+    peak = line.shape.peak
+    remarks = [outline.SMOOTHED] * line.shape.smoothed
+    remarks += [f"peaks at {rounded(peak, 2)}"] * (peak > densities.HEADROOM * top)
+    return text.fitted(line.source.label, 300, 9, 3) + f" ({', '.join(remarks)})" * bool(remarks)
 
 
 def _draw_curve(ax: Axes, line: Curve, shaded: bool) -> Any:
     source, colour = line.source, line.source.colour
     width = 1.1 if source.is_fixed else 1.8
-    (drawn,) = ax.plot(line.x, line.density, color=colour, linestyle=source.dash, linewidth=width)
+    x, density, modes, *_ = line.shape
+    (drawn,) = ax.plot(x, density, color=colour, linestyle=source.dash, linewidth=width)
     drawn.set_label(text.literal(source.label))
     if shaded:
-        inside = (line.x >= line.band[0]) & (line.x <= line.band[-1])
-        ax.fill_between(line.x[inside], line.density[inside], color=colour, alpha=0.1, linewidth=0)
-    heights = np.interp(line.modes, line.x, line.density)
-    ax.scatter(line.modes, heights, 26, colour, edgecolor="white", lw=0.7, zorder=3, gid="modes")
+        inside = (x >= line.band[0]) & (x <= line.band[-1])
+        ax.fill_between(x[inside], density[inside], color=colour, alpha=0.1, linewidth=0)
+    if len(x):
+        heights = np.interp(modes, x, density)
+        ax.scatter(modes, heights, 26, colour, edgecolor="white", lw=0.7, zorder=3, gid="modes")
     return drawn
 
 
@@ -198,6 +208,7 @@ def predictive_check(
     fit = inputs.one_fit(fit)
     copies = replicated(fit, validate.count("replicates", replicates, 20))
     table, studies = smoothed(fit.studies.y, fit.studies.v, copies, level), fit.studies
+    table = table[outline.shown(table.index.to_numpy(), studies.measure, (-np.inf, np.inf))]
     ax, x = style.axes(ax), table.index.to_numpy()
     band = ax.fill_between(x, table["lower"], table["upper"], color=style.BLUE, alpha=0.2, lw=0)
     (observed,) = ax.plot(x, table["observed"], color=style.INK, lw=2, zorder=3)
@@ -208,7 +219,7 @@ def predictive_check(
     }
     top = float(table.to_numpy().max())
     entries |= style.rug(ax, studies.y, studies.v, -0.08 * top, 0.07 * top)
-    ax.set(xlim=(x[0], x[-1]), ylabel="Density of observed effects")
+    ax.set(xlim=style.padded(x, studies.y, share=0.005), ylabel="Density of observed effects")
     densities.axis(ax, top, -0.08 * top)
     style.effect_axis(ax, studies.measure)
     style.legend(ax, entries)

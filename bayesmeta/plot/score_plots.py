@@ -24,7 +24,7 @@ def comparison(fits: Any, *, score: str = "dm", ax: Axes | None = None) -> Axes:
     fits
         A dict or list of fits of the same studies, or an `Analysis`.
     score : {"dm", "dm_marginal", "elpd"}
-        A column of `compare`. D(m) is split into its two terms, with its 95% Monte Carlo
+        A column of `compare`. D(m) is split into its two terms, with any 95% Monte Carlo
         interval. ``"elpd"`` is the leave-one-study-out score's distance from the best, with two
         standard errors of that difference on each side.
     ax : Axes, optional
@@ -47,20 +47,23 @@ def comparison(fits: Any, *, score: str = "dm", ax: Axes | None = None) -> Axes:
 
 def dm_terms(items: list[inputs.Named], kind: str) -> pd.DataFrame:
     errors = {item.label: item.result.dm(kind) for item in items}
-    rows = {name: (x.value, x.fit, x.penalty, x.mcci) for name, x in errors.items()}
+    rows = {name: (x.value, x.fit, x.penalty, x.error) for name, x in errors.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["dm", "fit", "penalty", "mcci"])
     return table.sort_values("dm", kind="stable")
 
 
 def _draw_dm(table: pd.DataFrame, kind: str, ax: Axes | None) -> Axes:
-    ax, y = bars.rows(list(table.index), [rounded(value) for value in table["dm"]], ax, 0.85)
-    entries = {
+    values = [rounded(x, 3, error) for x, error in zip(table["dm"], table["mcci"], strict=True)]
+    ax, y = bars.rows(list(table.index), values, ax, 0.85)
+    entries: dict[str, Any] = {
         "Misfit": ax.barh(y, table["fit"], 0.9, color=style.BLUE),
         "Penalty": ax.barh(y, table["penalty"], 0.9, table["fit"], color="#A6CEE8"),
-        "Monte Carlo interval": ax.errorbar(
-            table["dm"], y, xerr=table["mcci"], fmt="none", color=style.INK, capsize=2.5, lw=1
-        ),
     }
+    if (drawn := table["mcci"].to_numpy() > 0).any():
+        x, error = table[["dm", "mcci"]].to_numpy()[drawn].T
+        entries["Monte Carlo interval"] = ax.errorbar(
+            x, y[drawn], xerr=error, fmt="none", color=style.INK, capsize=2.5, lw=1
+        )
     ax.set_xlabel(f"{kind.capitalize()} D(m): smaller is better")
     style.legend(ax, entries)
     return ax

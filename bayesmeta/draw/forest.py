@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesmeta.draw import densities, marks, outline, style, text
@@ -127,7 +128,9 @@ class _Layout:
     def _models(self) -> None:
         pooled, margins = self._forest.pooled, self.margins
         predicts = pooled["new_lower"].notna().any()
-        gap = [] if self._compact else [""] * (self._forest.is_shrunken + self._forest.is_weighted)
+        gap = (
+            [""] * (1 + self._forest.is_weighted) * (self._forest.is_shrunken and not self._compact)
+        )
         margins.rule(space=0.25)
         heads = ["Mean", f"{self._share} interval", *([*gap, "New study"] if predicts else [])]
         margins.add(["Model"], heads, bold=True)
@@ -158,6 +161,7 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
         marks.whiskers(ax, y, row["new_lower"], row["new_upper"], color=row["colour"], linewidth=1)
         marks.diamond(ax, y, row[_INTERVAL].to_numpy(float), row["colour"])
     _densities(ax, forest, layout.margins.height)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
     style.effect_axis(ax, forest.measure)
     layout.margins.write(ax, scale)
     style.footnote(ax, footnote, scale * layout.margins.sides[0], scale * NOTE)

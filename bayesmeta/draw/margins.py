@@ -102,7 +102,8 @@ class Margins:
             for x, align, cell, offset in (cell for cell in cells if cell[2]):
                 # A common baseline keeps a row level, whatever its letters and fonts.
                 drop = SIZE * scale * (0.34 + 0.58 * cell.count("\n"))
-                item = ax.text(x, line.y, text.literal(cell), transform=_beside(ax, offset, -drop))
+                words = text.literal(cell.lstrip("\n"))
+                item = ax.text(x, line.y, words, transform=_beside(ax, offset, -drop))
                 item.set(ha=align, va="baseline", linespacing=1.15)
                 item.set(fontsize=SIZE * scale, weight=line.weight, color=line.colour)
         for y, colour in self._rules:

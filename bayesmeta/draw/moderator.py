@@ -35,8 +35,10 @@ def bubbles(ax: Axes, studies: pd.DataFrame, categories: Sequence[Any] | None) -
     if categories is not None:
         place = studies["x"].map({value: i for i, value in enumerate(categories)}).astype(float)
         # Multiples of the golden ratio spread the studies evenly, and the same way every time.
+        # They keep to the sides, where the category's bars do not hide them.
         turn = place.groupby(place).cumcount()
-        studies = studies.assign(x=place + 0.5 * ((0.5 + 0.618 * turn) % 1 - 0.5)).dropna()
+        shift = (-1.0) ** turn * (0.08 + 0.2 * (0.618 * turn % 1))
+        studies = studies.assign(x=place + shift).dropna()
     if studies.empty:
         return {}
     largest = float(np.clip(9000 / len(studies), 40, 320))

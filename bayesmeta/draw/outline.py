@@ -12,7 +12,7 @@ from bayesmeta.distribution import EffectDistribution, grid_peaks
 from bayesmeta.util.types import Array
 
 #: As shares of the highest density: a bump that could be seen, and one that cannot be missed.
-_FAINT, _PLAIN = 0.002, 0.05
+_FAINT, _PLAIN = 0.01, 0.05
 #: The blurs that are tried, and the one that rounds corners, as shares of the modes' resolution.
 _BLURS, _ROUNDING = (0.6, 1.0, 0.3), 0.25
 _NOTICED = 0.005

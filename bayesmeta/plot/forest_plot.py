@@ -195,7 +195,9 @@ def _notes(
     if clause := inputs.condition(items, None):
         notes.append(f"A model with moderators is {clause}.")
     if smoothed := [text.fitted(name, 170, 8) for name, x in curves.items() if x.smoothed]:
-        notes.append(f"The density of {listing(map(repr, smoothed))} is smoothed to show only its modes.")
+        notes.append(
+            f"The density of {listing(map(repr, smoothed))} is smoothed to show only its modes."
+        )
     beyond = any(not table.equals(_possible(table, measure)) for table in tables)
     if beyond or any(x.cut for x in curves.values()):
         notes.append(
@@ -322,23 +324,21 @@ def _subgroups(
         return np.zeros(len(studies), int), pd.DataFrame(columns=columns)
     column = studies.column(by)
     codes, values = pd.factorize(column, sort=True, use_na_sentinel=False)
+    titles = [f"{by}: {_as_cell(value) or 'not given'}" for value in values]
+    if focus is not None and by in focus.moderators:
+        means = bubble_plot.means(focus.result, [{by: x} for x in values], level, overall=True)
+        return codes, means.assign(title=titles, converged=True)
     rows = []
-    for code, value in enumerate(values):
-        title = f"{by}: {_as_cell(value) or 'not given'}"
-        mean, converged = _subgroup_mean(focus, np.flatnonzero(codes == code), by, value, level)
+    for code, title in enumerate(titles):
+        mean, converged = _subgroup_mean(focus, np.flatnonzero(codes == code), by, level)
         if not converged:
             warn(f"The fit for {title} has not converged. Raise draws.", ConvergenceWarning)
         rows.append((title, *mean, converged))
     return codes, pd.DataFrame(rows, columns=columns)
 
 
-def _subgroup_mean(
-    focus: Named | None, rows: Array, by: str, value: Any, level: float
-) -> tuple[_Mean, bool]:
+def _subgroup_mean(focus: Named | None, rows: Array, by: str, level: float) -> tuple[_Mean, bool]:
     result: Any = None if focus is None else focus.result
-    if focus is not None and by in focus.moderators:
-        estimate, lower, upper, mcci = bubble_plot.means(result, [{by: value}], level, True).iloc[0]
-        return (estimate, lower, upper, mcci), True
     if isinstance(result, Fit):
         cluster = result.model.cluster
         if len(rows if cluster is None else set(result.studies.cluster_codes(cluster)[rows])) > 1:

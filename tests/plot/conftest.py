@@ -59,6 +59,16 @@ class Drawn:
         return np.array([xy[:3, 0] for xy in sorted(corners, key=lambda xy: xy[0, 1])])
 
     @staticmethod
+    def row(ax, label):
+        """The cells of the row whose label starts so."""
+        y = next(x for x in ax.texts if x.get_text().startswith(label)).get_position()[1]
+        return [x.get_text() for x in ax.texts if x.get_position()[1] == y]
+
+    @staticmethod
+    def note(ax):
+        return " ".join(x.get_text() for x in ax.texts if x.get_gid() == "note").replace("\n", " ")
+
+    @staticmethod
     def words(ax):
         ax.figure.draw_without_rendering()
         return [x.get_text() for x in ax.findobj(Text) if x.get_visible() and x.get_text()]

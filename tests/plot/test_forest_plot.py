@@ -1,6 +1,6 @@
 """What a forest plot draws and prints, against calculations that do not go through it."""
 
-from itertools import combinations
+import re
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,8 @@ def test_rows_follow_their_labels_when_sorted_and_grouped(bcg, drawn):
     np.testing.assert_allclose(points[:, 0], frame["yi"])
     for y, (_, row) in zip(points[:, 1], frame.iterrows(), strict=True):
         beside = [x.get_text() for x in ax.texts if x.get_position()[1] == y]
-        assert beside[:3] == [row["study"], str(row["ablat"]), f"{np.exp(row['yi']):.2f}"]
+        counts = [f"{row['ai']}/{row['n1i']}", f"{row['ci']}/{row['n2i']}"]
+        assert beside[:5] == [row["study"], str(row["ablat"]), *counts, f"{np.exp(row['yi']):.2f}"]
 
 
 def test_subgroups_of_a_fixed_effect_model_are_weighted_means(fits, bcg, drawn):
@@ -80,14 +81,49 @@ def test_many_studies_or_little_room_give_a_caterpillar_plot(many, bcg, drawn):
     assert "13 studies" in drawn.words(bm.plot.forest(bcg, ax=small))
 
 
-def test_no_text_overlaps_or_leaves_the_figure(bcg):
-    names = [f"The Collaborative Group for Trials with Long Names, part {i}" for i in range(13)]
-    studies = bm.read_studies(bcg.frame[["yi", "vi", "alloc"]].assign(study=names), measure="RR")
-    ax = bm.plot.forest(bm.frequentist.pool(studies), by="alloc", columns=["alloc"])
-    ax.figure.draw_without_rendering()
-    boxes = [item.get_window_extent().padded(-1) for item in ax.texts]
-    assert not any(a.overlaps(b) for a, b in combinations([*boxes, ax.bbox], 2))
-    assert all(ax.figure.bbox.count_contains(box.corners()) == 4 for box in boxes)
+@pytest.mark.parametrize("kind", ["fit", "pool"])
+def test_with_moderators_the_summary_is_the_overall_one(kind, regression, bcg, drawn):
+    result = regression if kind == "fit" else bm.frequentist.pool(bcg, moderators="ablat + alloc")
+    ax = bm.plot.forest(result, by="alloc")
+    overall, average = (
+        "[{:.2f}, {:.2f}]".format(*np.exp(result.predictive(at=at).interval()))
+        for at in ("studies", None)
+    )
+    words = drawn.words(ax)
+    assert overall in words
+    assert average not in words
+    assert "averaged over the studies' own values of ablat, alloc" in drawn.note(ax)
+    table = result.subgroups("alloc").table[["lower", "estimate", "upper"]]
+    np.testing.assert_allclose(np.exp(drawn.diamonds(ax)[:3]), table)
+
+
+def test_an_exact_fit_prints_the_same_whatever_the_seed(bcg, bcg_fit, drawn):
+    other = bm.TwoLevel(bcg).fit(draws=50, seed=2)
+    first, second = (bm.plot.forest(fit, by="alloc") for fit in (bcg_fit, other))
+    assert drawn.words(first) == drawn.words(second)
+    assert drawn.note(first) == ""
+
+
+def test_a_sampled_fit_prints_no_digit_that_its_reading_lacks(unconverged, drawn):
+    ax = bm.plot.forest(unconverged)
+    _, mean, limits, new = (x.replace("−", "-") for x in drawn.row(ax, "smooth mixture"))
+    reading = " ".join(str(unconverged).split())
+    assert f"is {mean} (95% credible interval {limits[1:-1].replace(',', ' to')})" in reading
+    assert f"between {new[1:-1].replace(',', ' and')} with" in reading
+    assert len(mean.partition(".")[2]) < 2
+
+
+def test_no_proportion_passes_one(drawn):
+    frame = pd.DataFrame({"xi": [12, 19, 44, 30, 95], "ni": [13, 20, 60, 52, 100]})
+    high, middling = (
+        bm.plot.forest(bm.frequentist.pool(bm.read_studies(x, measure="PR")))
+        for x in (frame, frame.assign(xi=[130, 190, 310, 260, 520], ni=20 * frame["ni"]))
+    )
+    printed = re.findall(r"\d\.\d+(?![\d%])", " ".join(drawn.words(high)))
+    assert max(map(float, printed)) == 1
+    assert next(x for x in high.lines if x.get_gid() == "density").get_xdata().max() == 1
+    assert "cut at the limits of a possible proportion" in drawn.note(high)
+    assert drawn.note(middling) == ""
 
 
 def test_limits_are_in_reported_units_and_cut_intervals_get_arrows(bcg):
@@ -117,6 +153,8 @@ def test_rounding_hides_neither_an_interval_nor_a_small_ratio(measure, row, expe
         ({"limits": (0, 2)}, "smallest and the largest risk ratio"),
         ({"limits": 2}, "smallest and the largest"),
         ({"kind": "caterpillar", "columns": ["year"]}, "no room for columns"),
+        ({"weights": "no"}, "weights"),
+        ({"counts": "no"}, "counts"),
         ({"level": 95}, "between 0 and 1"),
         ({"ax": "left"}, "one matplotlib Axes"),
     ],

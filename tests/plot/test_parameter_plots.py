@@ -36,14 +36,14 @@ def test_prior_densities_are_scipys(prior, squared, expected):
 
 def test_a_slope_is_set_against_its_prior_in_standard_units(regression, bcg):
     draws = parameter_plots.with_priors(regression)["slope[ablat]"].draws
-    slope = regression.summary()["mean"]["beta[ablat]"]
+    slope = regression.scalars["beta[ablat]"].mean()
     assert draws.mean() == pytest.approx(slope * bcg.frame["ablat"].std())
 
 
-def test_the_running_interval_ends_at_the_summarys_and_narrows_as_a_root(bcg_fit):
-    mu, summary = bcg_fit.variables["mu"], bcg_fit.summary().loc["mu"]
+def test_the_running_interval_ends_at_that_of_all_draws_and_narrows_as_a_root(bcg_fit):
+    mu, summary = bcg_fit.variables["mu"], bcg_fit.mcci().loc["mu"]
     table = parameter_plots.running(mu)
-    np.testing.assert_allclose(table.iloc[-1], summary[["mean", "mcci"]])
+    np.testing.assert_allclose(table.iloc[-1], summary[["mean", "mean_mcci"]])
     independent = 1.96 * mu.std() / np.sqrt(4 * table.index.to_numpy())
     assert np.median(table["mcci"] / independent) == pytest.approx(1, abs=0.2)
 

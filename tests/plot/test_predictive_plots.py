@@ -1,6 +1,7 @@
 """The numbers behind the figures of densities, against independent calculations."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal, stats
 
@@ -52,7 +53,7 @@ def test_at_moves_the_curve_and_is_shown(regression, drawn):
     ax = bm.plot.predictive(regression, at={"ablat": 50})
     x, density = curve(ax, "two-level")
     np.testing.assert_allclose(density, regression.predictive(at={"ablat": 50}).pdf(x))
-    assert "ablat = 50" in drawn.words(ax)
+    assert "At ablat = 50, with alloc held at its average" in drawn.words(ax)
 
 
 def test_results_of_one_kind_keep_a_curve_each(bcg_fit, regression, drawn):
@@ -108,3 +109,46 @@ def test_the_weights_are_probit_and_the_modes_multiply():
     modes = [len(signal.find_peaks(y, prominence=0.02)[0]) for y in curves]
     assert modes[0] == 1
     assert (np.diff(modes) > 0).all()
+
+
+def test_by_default_a_moderated_curve_is_the_overall_one(regression, bcg, bcg_fit, drawn):
+    for options in {}, {"at": "studies"}:
+        ax = bm.plot.predictive([regression, bm.frequentist.kde(bcg)], **options)
+        x, density = curve(ax, "two-level")
+        np.testing.assert_allclose(density, regression.predictive(at="studies").pdf(x))
+        assert "Averaged over the studies' own values of ablat, alloc" in drawn.words(ax)
+    ax = bm.plot.predictive(regression, at={})
+    x, density = curve(ax, "two-level")
+    np.testing.assert_allclose(density, regression.predictive().pdf(x))
+    assert "With ablat, alloc held at their average" in drawn.words(ax)
+    assert not bm.plot.predictive(bcg_fit, at="studies").get_legend().get_title().get_text()
+    with pytest.raises(bm.InputError, match="or 'studies'"):
+        bm.plot.predictive(regression, at="study")
+
+
+def test_the_papers_mixture_shows_as_many_peaks_as_the_table_has_modes(bcg, bcg_fit, drawn):
+    fits = {"mixture": bm.Mixture(bcg).fit(seed=1), "two-level": bcg_fit}
+    ax, modes = bm.plot.predictive(fits), bm.compare(fits)["n_modes"]
+    x, density = curve(ax, "mixture")
+    raw = fits["mixture"].predictive().pdf(x)
+    peaks = [len(signal.find_peaks(y, prominence=0.01 * y.max())[0]) for y in (density, raw)]
+    assert peaks[0] == modes["mixture"] < peaks[1]
+    assert len(drawn.points(ax, "modes")) == modes.sum()
+    assert {"mixture (smoothed)", "two-level"} <= set(drawn.words(ax))
+    assert "A smoothed curve omits peaks" in drawn.note(ax)
+    assert "'mixture' is smoothed" in drawn.note(bm.plot.forest(fits))
+    assert drawn.note(bm.plot.predictive(bcg_fit)) == ""
+
+
+def test_no_figure_has_a_density_beyond_a_correlation_of_one():
+    frame = {"ri": [0.95, 0.9, 0.5, 0.97, 0.7, 0.85, 0.6], "ni": 20, "x": range(7)}
+    studies = bm.read_studies(pd.DataFrame(frame), measure="COR")
+    fit = bm.TwoLevel(studies).fit(draws=100, seed=1)
+    assert fit.predictive().cdf(1) < 0.9
+    for ax in (
+        bm.plot.predictive([fit, bm.frequentist.kde(studies)], limits=(0, 2)),
+        bm.plot.predictive_check(fit),
+        fit.probability(above=0.8).plot(),
+    ):
+        ends = [max(line.get_xdata()) for line in ax.lines if len(line.get_xdata()) > 2]
+        assert 0.98 < max(ends) <= 1

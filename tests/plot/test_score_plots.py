@@ -22,3 +22,10 @@ def test_outliers_are_the_roots_of_dm_and_the_worst_are_named(many, drawn):
     shown = np.r_[drawn.points(ax, "flagged")[:, 1], drawn.points(ax, "plain")[:, 1]]
     np.testing.assert_allclose(np.sort(shown) ** 2, np.sort(table["dm"]))
     assert ax.texts[0].get_text() == table["dm"].idxmax()
+
+
+def test_only_a_sampled_dm_has_a_monte_carlo_interval(fits, unconverged, drawn):
+    assert "Monte Carlo interval" not in drawn.words(bm.plot.comparison(fits))
+    ax, found = bm.plot.comparison([unconverged]), unconverged.dm()
+    assert "Monte Carlo interval" in drawn.words(ax)
+    assert 10.0 ** -len(drawn.row(ax, "smooth")[1].partition(".")[2]) >= min(found.mcci, 1)

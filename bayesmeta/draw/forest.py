@@ -28,7 +28,7 @@ class Forest:
     columns: pd.DataFrame
     #: Their raw summaries, as text.
     summaries: pd.DataFrame
-    #: By group: its ``title``, and its pooled interval or NaN, and ``mcci``. Empty without subgroups.
+    #: By group: its ``title``, pooled interval or NaN, and ``mcci``. Empty without subgroups.
     groups: pd.DataFrame
     #: By model: the mean's interval, ``new_lower``, ``new_upper``, the ``mcci`` of each of these
     #: three, its look, and ``converged``.

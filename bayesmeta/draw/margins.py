@@ -72,7 +72,7 @@ class Margins:
         rows = [(getattr(line, side), line.weight) for line in self._lines]
         count = max((len(cells) for cells, _ in rows), default=0)
         return [
-            _GAP
+            _GAP * (1.6 if side == "left" and i in self.numeric else 1)
             + _HINTING * max(text.width(c[i], SIZE, weight) for c, weight in rows if i < len(c))
             for i in range(count)
         ]

@@ -195,9 +195,8 @@ def _notes(
     if clause := inputs.condition(items, None):
         notes.append(f"A model with moderators is {clause}.")
     if smoothed := [text.fitted(name, 170, 8) for name, x in curves.items() if x.smoothed]:
-        notes.append(
-            f"The density of {listing(map(repr, smoothed))} is smoothed to show only its modes."
-        )
+        names = listing(map(repr, smoothed))
+        notes.append(f"The density of {names} is smoothed to show only its modes.")
     beyond = any(not table.equals(_possible(table, measure)) for table in tables)
     if beyond or any(x.cut for x in curves.values()):
         notes.append(
@@ -304,7 +303,10 @@ def _mean(result: Any, level: float) -> _Mean:
     if isinstance(result, GModelResult):
         lower, upper = np.mean(result.ci) + result.se * special.ndtri(tails(level))
         return result.mu, lower, upper, 0.0
-    return (result.mu, *replace(result, level=level).ci, 0.0) if hasattr(result, "mu") else _NONE
+    if not hasattr(result, "mu"):
+        return _NONE
+    lower, upper = replace(result, level=level).ci
+    return result.mu, lower, upper, 0.0
 
 
 def _as_cell(value: Any) -> str:

@@ -41,6 +41,8 @@ def comparison(fits: Any, *, score: str = "dm", ax: Axes | None = None) -> Axes:
         return _draw_dm(dm_terms(items, _KINDS[score]), _KINDS[score], ax)
     known = isinstance(fits, inputs.Headlined)
     table = fits.comparison if known else compare({item.name: item.result for item in items})
+    errors = table.attrs.get("mcci", {})
+    table = table.assign(mcci=[errors.get(x, {}).get("elpd_diff", 0.0) for x in table.index])
     table = table.rename(index={item.name: item.label for item in items})
     return _draw_elpd(table.sort_values("elpd", ascending=False), ax)
 
@@ -73,7 +75,10 @@ def _draw_elpd(table: pd.DataFrame, ax: Axes | None) -> Axes:
     gap, error = table["elpd_diff"].to_numpy(), table["elpd_diff_se"].to_numpy()
     write = text.formatter(10.0 if np.abs(gap).max() > 1000 else 5.0)
     values = [
-        f"{write(x)} (SE {write(se)})" if se else "best" for x, se in zip(gap, error, strict=True)
+        "{} (SE {})".format(*(text.supported(x, mcci, write(x)) for x in (diff, se)))
+        if se
+        else "best"
+        for diff, se, mcci in zip(gap, error, table["mcci"], strict=True)
     ]
     ax, y = bars.rows(list(table.index), values, ax, 0.85)
     ax.set_xlim(style.padded(gap - 2 * error, gap + 2 * error))

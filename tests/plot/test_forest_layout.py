@@ -34,7 +34,9 @@ def check(ax):
     boxes = [item.get_window_extent().padded(-1) for item in [*ax.texts, *others]]
     assert all(figure.bbox.count_contains(box.corners()) == 4 for box in boxes)
     boxes += [ax.bbox, *(other.get_tightbbox() for other in figure.axes if other is not ax)]
-    assert max(box.count_overlaps(boxes) for box in boxes) == 1
+    x0, y0, x1, y1 = np.array([box.extents for box in boxes]).T
+    before = (x0[:, None] < x1) & (y0[:, None] < y1)
+    assert (before & before.T).sum() == len(boxes)  # Each box overlaps only itself.
     assert ax.bbox.width > 0.8 * figure.dpi
 
 

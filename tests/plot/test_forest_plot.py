@@ -117,9 +117,9 @@ def test_no_proportion_passes_one(drawn):
     frame = pd.DataFrame({"xi": [12, 19, 44, 30, 95], "ni": [13, 20, 60, 52, 100]})
     high, middling = (
         bm.plot.forest(bm.frequentist.pool(bm.read_studies(x, measure="PR")))
-        for x in (frame, frame.assign(xi=[130, 190, 310, 260, 520], ni=20 * frame["ni"]))
+        for x in (frame, frame.assign(xi=10 * frame["ni"], ni=20 * frame["ni"]))
     )
-    printed = re.findall(r"\d\.\d+(?![\d%])", " ".join(drawn.words(high)))
+    printed = re.findall(r"\d\.\d+(?![\d%])", " ".join(x.get_text() for x in high.texts))
     assert max(map(float, printed)) == 1
     assert next(x for x in high.lines if x.get_gid() == "density").get_xdata().max() == 1
     assert "cut at the limits of a possible proportion" in drawn.note(high)

@@ -46,7 +46,8 @@ def test_the_rug_is_taller_for_more_precise_studies(bcg, bcg_fit):
 def test_a_kernel_density_is_labelled_as_observed_whatever_its_name(bcg, bcg_fit, draw, drawn):
     kde = bm.frequentist.kde(bcg)
     ax = draw({"normal": bcg_fit, "mine": kde, "long " * 50: kde.predictive()})
-    assert sum(word.endswith("(observed effects)") for word in drawn.words(ax)) == 2
+    labels = [x for x in drawn.words(ax) if x.startswith(("mine", "long"))]
+    assert ["(observed effects)" in x for x in labels] == [True, True]
 
 
 def test_at_moves_the_curve_and_is_shown(regression, drawn):

@@ -168,9 +168,8 @@ class Analysis(Printable):
     @cached_property
     def model_paragraphs(self) -> list[str]:
         """Why this model is reported, and how the others' results may mislead."""
-        doubts = (
-            doubt_of_phi(fit, f"The {x!r} model") for x, fit in self.fits.items() if fit.converged
-        )
+        fits = {name: fit for name, fit in self.fits.items() if fit.converged}
+        doubts = (doubt_of_phi(fit, f"The {name!r} model") for name, fit in fits.items())
         return list(filter(None, [self.grounds, joined(grounds.spikes(self.found), *doubts)]))
 
     @property

@@ -149,7 +149,7 @@ def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.N
 def _label(line: Curve, top: float) -> str:
     peak = line.shape.peak
     remarks = [outline.SMOOTHED] * line.shape.smoothed
-    remarks += [f"peaks at {rounded(peak, 2)}"] * (peak > densities.HEADROOM * top)
+    remarks += [f"rises to {rounded(peak, 2)}"] * (peak > densities.HEADROOM * top)
     return text.fitted(line.source.label, 300, 9, 3) + f" ({', '.join(remarks)})" * bool(remarks)
 
 

@@ -31,7 +31,7 @@ def test_a_fixed_effect_spike_is_resolved_but_flattens_nothing(fits, drawn):
     x, spike = curve(ax, "fixed")
     assert np.sum(np.diff(x) * spike[1:]) == pytest.approx(1, abs=0.02)
     assert curve(ax, "two-level")[1].max() > 0.8 * ax.get_ylim()[1]
-    assert "fixed (peaks at 9.9)" in drawn.words(ax)
+    assert "fixed (rises to 9.9)" in drawn.words(ax)
     assert bm.plot.predictive(fits["fixed"]).get_ylim()[1] > spike.max()
 
 

@@ -17,6 +17,7 @@ from bayesmeta import plot
 from bayesmeta.analysis.moderators import names
 from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.data.places import STUDIES
 from bayesmeta.draw import style
 from bayesmeta.draw.funnel import funnel
 from bayesmeta.plot import inputs, predictive_plots
@@ -70,7 +71,7 @@ def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]
         recoloured = [replace(item, index=i) for i, item in enumerate(shown)]
         drawings["cross_checks"] = partial(predictive_plots.overlay, recoloured)
     for name in moderators(analysis):
-        drawings[f"bubble {name}"] = partial(plot.bubble, fit, name)
+        drawings[f"bubble {name}"] = partial(plot.bubble, fit, name, at=STUDIES)
     if fit.model.select:
         drawings["inclusion"] = partial(plot.inclusion, fit)
     if all(prior.is_known for prior in fit.model.priors.values()):  # any other would load PyMC

@@ -47,6 +47,8 @@ def as_csv(table: pd.DataFrame) -> bytes:
 
 def _both_scales(table: pd.DataFrame, effects: Sequence[str], measure: str | None) -> pd.DataFrame:
     scale, table = find_measure(measure), table.reset_index()
+    limits = [name for name in effects if name != "observed"]
+    table[limits] = table[limits].astype(float).clip(*scale.bounds)
     if not scale.is_transformed:
         return table
     with np.errstate(over="ignore"):
@@ -63,7 +65,8 @@ def _summaries(found: dict[str, EffectDistribution]) -> pd.DataFrame:
 
 
 def _densities(found: dict[str, EffectDistribution], analysis: Analysis) -> pd.DataFrame:
-    grid = np.linspace(*densities.span(list(found.values()), analysis.studies.y), _GRID)
+    span = densities.span(list(found.values()), analysis.studies.y)
+    grid = np.linspace(*np.clip(span, *find_measure(analysis.studies.measure).bounds), _GRID)
     parts = {
         name: pd.DataFrame({"of": density.subject, "effect": grid, "density": density.pdf(grid)})
         for name, density in found.items()

@@ -18,11 +18,12 @@ _QUANTILES = 500
 
 def along(found: numbers.Profile, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.moderator import profile
+    from bayesmeta.draw.style import possible
     from bayesmeta.draw.text import add_fonts
 
     shown = found.rows, found.densities, found.studies
     ax = profile(*shown, found.measure, by_category=found.by_category, ax=ax)
-    ax.set_ylim(_possible(ax.get_ylim(), found.measure))
+    ax.set_ylim(possible(ax.get_ylim(), found.measure))
     if clause := found.condition.clause(found.units):
         ax.set_xlabel(f"{ax.get_xlabel()}\n{_fitted(ax, f'({clause})')}")
         add_fonts(ax)
@@ -31,6 +32,7 @@ def along(found: numbers.Profile, ax: "Axes | None") -> "Axes":
 
 def probability(found: numbers.Probability, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.densities import threshold
+    from bayesmeta.draw.style import possible
 
     shown = found.leading
     means = shown.mean.quantile(list((np.arange(_QUANTILES) + 0.5) / _QUANTILES))
@@ -41,17 +43,20 @@ def probability(found: numbers.Probability, ax: "Axes | None") -> "Axes":
     shares = {name: x.share for name, x in chances.items()}
     ax = threshold(shown.predictive, means, found.bounds, shares, found.measure, ax=ax)
     ax.set_yticklabels([f"{name}\n{x}" for name, x in chances.items()])
-    ax.set_xlim(_possible(ax.get_xlim(), found.measure))
+    ax.set_xlim(possible(ax.get_xlim(), found.measure))
     return _titled(ax, shown.condition, found.units)
 
 
 def heterogeneity(found: numbers.Heterogeneity, ax: "Axes | None") -> "Axes":
     label = f"Share of the {'residual ' * found.residual}variance (%)"
-    return _intervals(found.table, None, label=label, limits=(0, 100), ax=ax)
+    rows = found.table.assign(mcci=np.minimum(found.mcci, 1))
+    return _intervals(rows, None, label=label, limits=(0, 100), ax=ax)
 
 
 def study_effects(found: numbers.StudyEffects, ax: "Axes | None") -> "Axes":
-    ax = _intervals(found.rows, found.measure, reference=found.pooled, ax=ax)
+    ax = _intervals(
+        found.rows.assign(mcci=found.mcci), found.measure, reference=found.pooled, ax=ax
+    )
     ax.set_ylabel(ax.get_ylabel().replace("studies", found.units.many))
     return ax
 
@@ -59,7 +64,9 @@ def study_effects(found: numbers.StudyEffects, ax: "Axes | None") -> "Axes":
 def multimodality(found: numbers.Multimodality, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.bars import probabilities
 
-    return _titled(probabilities(found.table["probability"], ax=ax), found.condition, found.units)
+    values = [str(chance) for chance in found.chances.values()]
+    ax = probabilities(found.table["probability"], values=values, ax=ax)
+    return _titled(ax, found.condition, found.units)
 
 
 def clustering(found: numbers.Clustering, ax: "Axes | None") -> "Axes":
@@ -95,15 +102,6 @@ def _intervals(rows: pd.DataFrame, measure: str | None, **options: Any) -> "Axes
 
     possible = rows[numbers.INTERVAL].clip(*find_measure(measure).bounds)
     return intervals(rows.assign(**possible), measure, **options)
-
-
-def _possible(limits: tuple[float, float], measure: str | None) -> tuple[float, float]:
-    """The limits of an axis, cut to what the measure can take and a margin for the marks."""
-    lower, upper = find_measure(measure).bounds
-    margin = 0.02 * (min(limits[1], upper) - max(limits[0], lower))
-    return (
-        limits if margin <= 0 else (max(limits[0], lower - margin), min(limits[1], upper + margin))
-    )
 
 
 def _titled(ax: "Axes", condition: Condition, units: Units) -> "Axes":

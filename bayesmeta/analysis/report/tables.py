@@ -66,7 +66,8 @@ def _summaries(found: dict[str, EffectDistribution]) -> pd.DataFrame:
 
 def _densities(found: dict[str, EffectDistribution], analysis: Analysis) -> pd.DataFrame:
     span = densities.span(list(found.values()), analysis.studies.y)
-    grid = np.linspace(*np.clip(span, *find_measure(analysis.studies.measure).bounds), _GRID)
+    first, last = np.clip(span, *find_measure(analysis.studies.measure).bounds)
+    grid = np.linspace(first, last, _GRID)
     parts = {
         name: pd.DataFrame({"of": density.subject, "effect": grid, "density": density.pdf(grid)})
         for name, density in found.items()

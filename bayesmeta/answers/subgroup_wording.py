@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,24 +19,45 @@ from bayesmeta.util.errors import listing
 _MOST_STATED = 6
 #: With so few studies or clusters, τ is barely estimable.
 _FEW = 2
-NOT_NONE = "which does not show that there is none"
 NO_HETEROGENEITY = (
     "The model assumes that no heterogeneity is left; if some is, the intervals are too short and "
     "differences seem clearer than they are."
 )
 
 
+class Claim(NamedTuple):
+    """What a test is about: a sentence for when it is clear, and for when it is not."""
+
+    clear: str
+    unclear: str
+
+    def judged(self, test: Omnibus, level: float) -> str:
+        if test.is_clear(level):
+            return f"{self.clear} ({evidence(test)})."
+        return joined(
+            f"{self.unclear} ({evidence(test)}), which does not show that there is none.",
+            "Monte Carlo error leaves this verdict open; more draws would settle it."
+            * test.is_open(level),
+        )
+
+
+_DIFFER = Claim(
+    "The categories clearly differ", "There is no clear difference between the categories"
+)
+
+
 def means_answer(found: Subgroups) -> Answer:
     limits = found.means.filter([*INTERVAL, *PREDICTION]).to_numpy(float).ravel()
-    reading = joined(
-        means(found), verdict(found), _spread(found), few(found), impossible(found.measure, limits)
-    )
-    return Answer(found.means_table(), reading, partial(subgroups.draw_means, found))
+    doubt = impossible(found.measure, limits)
+    reading = joined(means(found), verdict(found), caveats(found), _columns(found), doubt)
+    draw = partial(subgroups.draw_means, found)
+    return Answer(found.means_table(), reading, draw, found.printed_means)
 
 
 def pairs_answer(found: Subgroups) -> Answer:
-    reading = joined(_pairs(found), verdict(found), assumption(found), few(found), _cut(found))
-    return Answer(found.pairs_table(), reading, partial(subgroups.draw_pairs, found))
+    reading = joined(_pairs(found), verdict(found), caveats(found), _cut(found))
+    draw = partial(subgroups.draw_pairs, found)
+    return Answer(found.pairs_table(), reading, draw, found.printed_pairs)
 
 
 def means(found: Subgroups) -> str:
@@ -47,8 +68,8 @@ def means(found: Subgroups) -> str:
     stated: list[str] = []
     for label, row in kept.iterrows():
         mean, lower, upper = reported_together(found.measure, row[INTERVAL], row.get("mcci", 0))
-        named = "" if stated else f"{kind} "
-        stated.append(f"{mean} for {_quoted(label)} ({named}{lower} to {upper}; {_count(row)})")
+        first = "" if stated else f"{kind} "
+        stated.append(f"{mean} for {_quoted(label)} ({first}{lower} to {upper}; {_count(row)})")
     rest = f" These are the {len(kept)} largest of {len(rows):,} categories." * (
         len(rows) > len(kept)
     )
@@ -62,11 +83,11 @@ def means(found: Subgroups) -> str:
 def verdict(found: Subgroups) -> str:
     if found.collinear:
         return tangled(found.moderator)
-    if found.test.is_clear(found.level):
-        return f"The categories clearly differ ({evidence(found.test)})."
-    return (
-        f"There is no clear difference between the categories ({evidence(found.test)}), {NOT_NONE}."
-    )
+    return _DIFFER.judged(found.test, found.level)
+
+
+def caveats(found: Subgroups) -> str:
+    return joined(_assumption(found), _few(found), _lone(found), *found.caveats)
 
 
 def tangled(name: str) -> str:
@@ -77,15 +98,13 @@ def tangled(name: str) -> str:
 
 
 def averaging(others: list[str]) -> str:
-    names = listing(map(repr, others), 4)
-    return f"This is averaged over the studies' own values of {names}." if others else ""
+    return f"This is averaged over the studies' own values of {named(others)}." if others else ""
 
 
 def evidence(test: Omnibus) -> str:
     """A test's result, such as "χ² = 1.768 on 2 df, p = 0.41"."""
     if test.statistic is None:
-        size = "under 0.001" if test.p < 0.001 else rounded(test.p, 2, test.mcci)
-        return f"posterior tail probability {size}"
+        return f"posterior tail probability {subgroups.probability(test.p, test.mcci)}"
     symbol, df = "χ²", f"{test.df}"
     if test.df_residual is not None:
         symbol, df = "F", f"{test.df} and {round(test.df_residual, 1):,g}"
@@ -114,7 +133,7 @@ def differences(scale: Measure, values: Iterable[float], error: float) -> list[s
         return [rounded(float(scale.shown(value)), digits, error) for value in values]
 
 
-def few(found: Subgroups) -> str:
+def _few(found: Subgroups) -> str:
     """What is uncertain about small categories that were fitted alone."""
     if not found.separate:
         return ""
@@ -122,7 +141,19 @@ def few(found: Subgroups) -> str:
     sizes = found.means.get("clusters", found.means["k"])
     small = [label for label, n in sizes.items() if n <= _FEW and label not in found.borrowed]
     result = "rests largely on its prior" if found.is_bayesian else "is very uncertain"
-    return f"With at most two {unit} in {_named(small)}, τ there {result}." if small else ""
+    return f"With at most two {unit} in {named(small)}, τ there {result}." if small else ""
+
+
+def _lone(found: Subgroups) -> str:
+    unit = "cluster" if "clusters" in found.means else "study"
+    sizes = found.means.get("clusters", found.means["k"])
+    if not (lone := list(sizes.index[sizes == 1])):
+        return ""
+    verb = "rests" if len(lone) == 1 else "each rest"
+    return (
+        f"The {'category' if len(lone) == 1 else 'categories'} {named(lone)} {verb} on one "
+        f"{unit}, so any difference may be peculiar to that {unit}."
+    )
 
 
 def _pairs(found: Subgroups) -> str:
@@ -139,7 +170,7 @@ def _pairs(found: Subgroups) -> str:
         f"{which} {widest.name!r}{' it is' if len(rows) == 1 else ':'} {size} "
         f"({kind} {lower} to {upper}).",
         averaging(found.others),
-        "The pairs are not adjusted for multiplicity.",
+        "The pairs are not adjusted for multiplicity." * (len(rows) > 1),
     )
 
 
@@ -152,27 +183,31 @@ def _cut(found: Subgroups) -> str:
     return f"Limits beyond ±{scale.bounds[1]:g} are impossible, and were cut there.{remedy}"
 
 
-def assumption(found: Subgroups) -> str:
+def _assumption(found: Subgroups) -> str:
     if found.constant:
         return NO_HETEROGENEITY
     if found.borrowed:
         return (
-            f"The shared τ was kept for {_named(found.borrowed)}, where the studies are too few or "
-            "too alike to give another. Any other category was fitted alone, with its own τ."
+            f"The shared τ was kept for {named(found.borrowed)}, where the studies are too few to "
+            "give another. Any other category was fitted alone, with its own τ."
         )
     return "Each category was fitted alone, with its own τ." if found.separate else ""
 
 
-def _spread(found: Subgroups) -> str:
+def _columns(found: Subgroups) -> str:
     scale = find_measure(found.measure)
     columns = "tau is" if found.is_bayesian else "tau and se are"
     return joined(
-        assumption(found),
-        f"pred_lower and pred_upper bound the true {scale.reported} in a new study of the category."
+        f"In the table, pred_lower to pred_upper is the {100 * found.level:g}% prediction interval "
+        f"for the true {scale.reported} in a new study of the category."
         if found.means["pred_lower"].notna().any()
         else "",
-        f"In the table, {columns} on the scale of the {scale.analysed}." * scale.is_transformed,
+        f"The table's {columns} on the scale of {the(scale.analysed)}." * scale.is_transformed,
     )
+
+
+def the(quantity: str) -> str:
+    return quantity if quantity.startswith("Fisher's") else f"the {quantity}"
 
 
 def _count(row: pd.Series) -> str:
@@ -192,5 +227,6 @@ def _quoted(label: Any) -> str:
     return repr(str(label))
 
 
-def _named(labels: Iterable[Any]) -> str:
-    return listing(map(_quoted, labels), 4)
+def named(labels: Iterable[Any]) -> str:
+    quoted = list(map(_quoted, labels))
+    return in_a_row(quoted) if len(quoted) <= 4 else listing(quoted, 4)

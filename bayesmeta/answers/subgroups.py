@@ -1,5 +1,6 @@
 """Subgroup means and their contrasts, as numbers on the analysis scale and as people read them."""
 
+import math
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.measures import Measure, find_measure
+from bayesmeta.util.display import rounded
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 
 INTERVAL = ["estimate", "lower", "upper"]
 PREDICTION = ["pred_lower", "pred_upper"]
+#: The Monte Carlo half-widths of ``estimate`` and of ``p_positive``.
+ERRORS = ["mcci", "p_mcci"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,11 @@ class Omnibus:
     mcci: float = 0.0
 
     def is_clear(self, level: float) -> bool:
-        return bool(self.p < 1 - level)
+        return bool(self.p + self.mcci < 1 - level)
+
+    def is_open(self, level: float) -> bool:
+        """Whether other draws might give the other verdict."""
+        return bool(abs(self.p - (1 - level)) < self.mcci)
 
     def as_dict(self) -> dict[str, Any]:
         if self.statistic is None:
@@ -56,7 +64,9 @@ class Subgroups:
     collinear: bool = False
     #: The categories that were too small to be fitted alone, and kept the shared τ.
     borrowed: tuple[Any, ...] = ()
-    #: By pair: the interval, and ``p_positive`` and ``mcci``, or ``se`` and ``p``.
+    #: Sentences on how far the method's intervals can be trusted.
+    caveats: tuple[str, ...] = ()
+    #: By pair: the interval, and ``p_positive``, ``mcci`` and ``p_mcci``, or ``se`` and ``p``.
     pairs: pd.DataFrame | None = None
 
     @property
@@ -73,8 +83,15 @@ class Subgroups:
 
     def pairs_table(self) -> pd.DataFrame:
         assert self.pairs is not None
-        table = self.pairs.drop(columns="mcci", errors="ignore")
+        table = self.pairs.drop(columns=ERRORS, errors="ignore")
         return self._tested(shown(table, contrast_measure(self.measure)))
+
+    def printed_means(self) -> pd.DataFrame:
+        return written(self.means_table(), self.means, find_measure(self.measure))
+
+    def printed_pairs(self) -> pd.DataFrame:
+        assert self.pairs is not None
+        return written(self.pairs_table(), self.pairs, contrast_measure(self.measure))
 
     def _tested(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["test"] = self.test.as_dict()
@@ -86,6 +103,46 @@ def shown(rows: pd.DataFrame, scale: Measure) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         effects = rows.filter([*INTERVAL, *PREDICTION])
         return rows.assign(**{name: scale.shown(x.to_numpy(float)) for name, x in effects.items()})
+
+
+def written(table: pd.DataFrame, rows: pd.DataFrame, scale: Measure) -> pd.DataFrame:
+    """The ``table`` that was shown of ``rows``, to the digits that Monte Carlo error supports."""
+    if "mcci" not in rows or not rows["mcci"].any():
+        return table
+    centre, mcci = rows["estimate"].to_numpy(), rows["mcci"].to_numpy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        spread = (scale.back(centre + mcci) - scale.back(centre - mcci)) / 2
+
+    def cell(value: float, error: float, positive: bool) -> str:
+        text = "" if np.isnan(value) else rounded(value, 4, error)
+        return rounded(value, 1) if positive and text and not text.strip("0.") else text
+
+    columns = {
+        name: [cell(x, error, scale.is_ratio) for x, error in zip(values, spread, strict=True)]
+        for name, values in table.filter([*INTERVAL, *PREDICTION]).items()
+    }
+    if "tau" in table:
+        columns["tau"] = [cell(x, error, True) for x, error in zip(table["tau"], mcci, strict=True)]
+    if "p_positive" in table:
+        columns["p_positive"] = list(map(probability, rows["p_positive"], rows["p_mcci"]))
+    return table.assign(**columns)
+
+
+def probability(p: float, mcci: float) -> str:
+    """Two digits, or a range where Monte Carlo error leaves less than one. Never 0 or 1."""
+    if p + mcci < 0.001:
+        return "under 0.001"
+    if p - mcci > 0.99:
+        return "over 0.99"
+    text = rounded(p, 2, mcci)
+    if mcci <= p / 10 and float(text) < 1:
+        return text
+    places = max(-math.floor(math.log10(mcci)), 2) if mcci else 2
+    lower = math.floor((p - mcci) * 10**places) / 10**places
+    upper = math.ceil((p + mcci) * 10**places) / 10**places
+    if lower <= 0:
+        return f"under {upper:g}"
+    return f"over {lower:g}" if upper >= 1 else f"{lower:.{places}f} to {upper:.{places}f}"
 
 
 def contrast_measure(measure: str | None) -> Measure:

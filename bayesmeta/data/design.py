@@ -69,12 +69,21 @@ class Design:
 
     def collinear(self) -> list[str]:
         """Terms that take part in an exact linear dependence, with each other or the intercept."""
+        involved = np.abs(self._blind_spots()).sum(axis=1) > 1e-6
+        return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
+
+    def can_estimate(self, rows: Array) -> bool:
+        """Whether the studies show these sums of the standardised slopes, without any prior."""
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+        return bool((np.abs(rows @ self._blind_spots()) <= 1e-6 * sizes + 1e-12).all())
+
+    def _blind_spots(self) -> Array:
+        """As columns, the changes in the standardised slopes that change no study's mean."""
         if len(self.terms) < 2:
-            return []
+            return np.empty((len(self.terms), 0))
         x = self.standardised
         values, vectors = np.linalg.eigh(x.T @ x)
-        involved = np.abs(vectors[:, values < 1e-12 * values[-1]]).sum(axis=1) > 1e-6
-        return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
+        return np.asarray(vectors[:, values < 1e-12 * values[-1]])
 
 
 def formula_columns(moderators: Moderators, columns: Collection[str] = ()) -> list[str]:

@@ -77,6 +77,9 @@ class MultilevelResult(NormalResult):
         structure = "by_cluster" if single else self.structure
         return _fit(sample, self._cluster, structure, self.method, self.level)
 
+    def caveats(self, separate: bool) -> tuple[str, ...]:
+        return tuple(_few(self._clusters))
+
     def _title(self) -> str:
         return f"{_TITLES[self.structure]}, by {self.method}; clusters from {self._cluster!r}"
 
@@ -248,6 +251,9 @@ def _notes(structure: str, components: Array, sizes: Array) -> list[str]:
             f"The correlation is estimated at its {bound}. On that boundary the standard errors "
             "can mislead; compare with structure='three_level'."
         )
-    if len(sizes) < _FEW_CLUSTERS:
-        notes.append(f"With only {len(sizes)} clusters, Wald intervals tend to be too short.")
-    return notes
+    return notes + _few(len(sizes))
+
+
+def _few(clusters: int) -> list[str]:
+    note = f"With only {clusters} clusters, Wald intervals tend to be too short."
+    return [note] if clusters < _FEW_CLUSTERS else []

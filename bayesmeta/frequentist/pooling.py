@@ -1,6 +1,6 @@
 """Fixed-effect and random-effects meta-analysis and meta-regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -97,8 +97,21 @@ class PoolResult(NormalResult):
         return captioned(table, self.studies.measure, caption)
 
     def alone(self, rows: Array) -> "PoolResult":
-        test = "z" if self.test_df is None else "knha"
-        return pool(self.studies.take(rows), method=self.method, test=test, level=self.level)
+        own = pool(self.studies.take(rows), method=self.method, level=self.level)
+        if self.test_df is None:
+            return own
+        # Two or three studies often agree by chance, and would then seem to settle their mean.
+        inflation = max(_scatter(own.sample, own.tau2), 1.0)
+        return replace(own, beta_covariance=inflation * own.beta_covariance, test_df=own.sample.df)
+
+    def caveats(self, separate: bool) -> tuple[str, ...]:
+        if self.test_df is None:
+            return ()
+        if separate:
+            return (
+                "In a category fitted alone, Knapp-Hartung may only enlarge the standard error.",
+            )
+        return tuple(_shortened(_scatter(self.sample, self.tau2)))
 
     def _title(self) -> str:
         if self.method == "FE":
@@ -206,9 +219,13 @@ def fit(sample: Sample, method: str, level: float, *, adjusted: bool = False) ->
     )
 
 
+def _scatter(sample: Sample, tau2: float) -> float:
+    return _tau2.q_statistic(sample.y, sample.x, 1 / (sample.v + tau2)) / sample.df
+
+
 def _knapp_hartung(sample: Sample, tau2: float) -> float:
     """The factor on the coefficients' covariance."""
-    inflation = _tau2.q_statistic(sample.y, sample.x, 1 / (sample.v + tau2)) / sample.df
+    inflation = _scatter(sample, tau2)
     if inflation < 1e-14:
         raise InputError(
             "The model fits every effect exactly, so test='knha' would give standard errors of "
@@ -233,9 +250,13 @@ def _notes(
             f"The likelihood has a lower peak too, at τ² = {listing(map(rounded, rivals))}. "
             "Software that climbs from one starting value may report that one."
         )
-    if inflation < 0.9:
-        notes.append(
-            f"The Knapp-Hartung standard errors are only {rounded(inflation**0.5, 2)} times the "
-            "Wald ones, because the effects agree unusually well. Compare with test='z'."
-        )
-    return tuple(notes)
+    return (*notes, *_shortened(inflation))
+
+
+def _shortened(inflation: float) -> list[str]:
+    if inflation >= 0.9:
+        return []
+    return [
+        f"The Knapp-Hartung standard errors are only {rounded(inflation**0.5, 2)} times the "
+        "Wald ones, because the effects agree unusually well. Compare with test='z'."
+    ]

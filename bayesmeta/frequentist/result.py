@@ -78,6 +78,10 @@ class NormalResult(Printable):
     def alone(self, rows: Array) -> "NormalResult":
         """The same method on some of the studies, without moderators."""
 
+    @abstractmethod
+    def caveats(self, separate: bool) -> tuple[str, ...]:
+        """What to know about the intervals of subgroups, fitted together or apart."""
+
     @property
     def cluster_column(self) -> str | None:
         return None
@@ -170,7 +174,8 @@ class NormalResult(Printable):
         moderator : str
             A column in the formula: text, two values, or numbers inside ``C()``.
         separate_tau : bool, default False
-            Fit each category alone. One that is too small for that keeps the shared τ.
+            Fit each category alone. One that is too small for that keeps the shared τ. The
+            Knapp-Hartung adjustment may then only enlarge a standard error; its test is Welch's.
         """
         return subgroups.subgroups(self, moderator, separate_tau)
 

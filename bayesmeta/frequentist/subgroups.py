@@ -91,6 +91,7 @@ def _found(result: "NormalResult", moderator: str, separate_tau: bool) -> tuple[
         constant=constant,
         separate=separate,
         borrowed=tuple(borrowed),
+        caveats=result.caveats(separate),
     )
     return found, means
 

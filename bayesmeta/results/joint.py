@@ -25,6 +25,9 @@ _POINTS = 13
 
 
 class Joint(ABC):
+    #: The probability that may be left to what no draw shows.
+    resolution = 0.0
+
     @abstractmethod
     def marginal(self, row: Array) -> Marginal:
         """The posterior of a weighted sum of the numbers."""
@@ -33,14 +36,26 @@ class Joint(ABC):
     def _tail(self, rows: Array) -> tuple[float, float]: ...
 
     def test(self, rows: Array) -> Omnibus:
-        """How far in the posterior's tail it lies that some independent sums are all zero."""
-        p, mcci = self._tail(rows) if len(rows) else (1.0, 0.0)
-        return Omnibus(min(p, 1.0), len(rows), mcci=mcci)
+        """How far in the posterior's tail it lies that some independent sums are all zero.
+
+        For one sum it is twice the smaller tail, so that it agrees with the central interval.
+        """
+        if not len(rows):
+            return Omnibus(1.0, 0)
+        if len(rows) == 1:
+            own = self.marginal(rows[0])
+            tails = own.probability(-np.inf, 0.0), own.probability(0.0, np.inf)
+            share, error = max(tails)  # Draws of exactly 0 count for the smaller tail.
+            p, mcci = 2 * (1 - share), 2 * error
+        else:
+            p, mcci = self._tail(rows)
+        return Omnibus(float(np.clip(p, 0, 1)), len(rows), mcci=max(mcci, self.resolution))
 
 
 class DrawnJoint(Joint):
     def __init__(self, draws: Array) -> None:
         self._draws = draws  # (draws, numbers)
+        self.resolution = 3 / len(draws)
 
     def marginal(self, row: Array) -> Marginal:
         return Drawn(self._draws @ row)

@@ -9,15 +9,15 @@ import pandas as pd
 
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.answer import Answer
-from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, Subgroups, pairs_of
+from bayesmeta.answers.subgroups import ERRORS, INTERVAL, PREDICTION, Subgroups, pairs_of
 from bayesmeta.data import places
 from bayesmeta.data.categories import Categories, categories, find_categories
-from bayesmeta.data.terms import independent_rows, terms_of
+from bayesmeta.data.terms import independent_rows
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.results import joint, marginals, prediction
 from bayesmeta.results.about import Standing
 from bayesmeta.results.joint import Joint
-from bayesmeta.results.marginals import Marginal
+from bayesmeta.results.marginals import Drawn, Marginal
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
@@ -84,12 +84,12 @@ class Split:
         return Subgroups(
             measure=fit.studies.measure,
             level=level,
-            means=counts.join(intervals(each, counts.index, level).drop(columns="p_positive")),
+            means=counts.join(intervals(each, counts.index, level)[[*INTERVAL, "mcci"]]),
             test=self.joint.test(self._differences()),
             others=groups.others,
             constant=fit.model.about.standing is Standing.CONSTANT,
             separate=bool(self.apart),
-            collinear=is_collinear(fit, groups.moderator),
+            collinear=not self._is_estimable(),
         )
 
     def with_pairs(self, found: Subgroups, *, only_first: bool = False) -> Subgroups:
@@ -113,6 +113,13 @@ class Split:
         x = places.at_values(self.fit.model.designs(), self.groups.points).x
         return np.asarray(independent_rows((steps @ x).T) @ steps)
 
+    def _is_estimable(self) -> bool:
+        for design in self.fit.model.designs():
+            x = np.array([design.at(point) for point in self.groups.points])
+            if not design.can_estimate(x[1:] - x[0]):
+                return False
+        return True
+
     def _predictives(self) -> list[EffectDistribution]:
         if self.apart:
             return [own.predictive() for own in self.apart]
@@ -133,18 +140,12 @@ class Split:
 
 
 def intervals(each: Sequence[Marginal], index: pd.Index, level: float) -> pd.DataFrame:
-    rows = [(*x.interval(level), x.probability(0.0, np.inf)[0], x.mcci) for x in each]
-    return pd.DataFrame(rows, index, [*INTERVAL, "p_positive", "mcci"])
-
-
-def is_collinear(fit: "Fit", moderator: str) -> bool:
-    """Whether a main effect of the moderator depends linearly on other terms."""
-    for design in fit.model.designs():
-        tangled = set(design.collinear())
-        own = [i for term in terms_of(design) if term.columns == [moderator] for i in term.slopes]
-        if any(design.terms[i] in tangled for i in own):
-            return True
-    return False
+    rows = []
+    for x in each:
+        share, error = x.probability(0.0, np.inf)
+        unseen = 3 / x.draws.size if isinstance(x, Drawn) else 0.0
+        rows.append((*x.interval(level), share, x.mcci, max(error, unseen)))
+    return pd.DataFrame(rows, index, [*INTERVAL, "p_positive", *ERRORS])
 
 
 def _fit_apart(fit: "Fit", groups: Categories) -> list["Fit"]:

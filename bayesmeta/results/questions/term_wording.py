@@ -2,39 +2,27 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.answers.phrases import chance, impossible, joined, reported_together
 from bayesmeta.answers.subgroup_wording import (
-    NOT_NONE,
+    Claim,
     differences,
-    evidence,
     in_a_row,
     interval_name,
+    named,
+    the,
 )
-from bayesmeta.answers.subgroups import INTERVAL, Omnibus, contrast_measure
+from bayesmeta.answers.subgroups import INTERVAL, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 
 #: A slope is stated for one unit if the studies span between so many units.
 _SPANS = (0.5, 1000)
 
 
-class Claim(NamedTuple):
-    """What a term's test is about: a sentence for when it is clear, and for when it is not."""
-
-    clear: str
-    unclear: str
-
-    def judged(self, clear: bool, test: Omnibus) -> str:
-        if clear:
-            return f"{self.clear} ({evidence(test)})."
-        return f"{self.unclear} ({evidence(test)}), {NOT_NONE}."
-
-
-TREND = Claim("This trend is clear", "There is no clear trend")
+TREND = Claim("The trend is clear", "There is no clear trend")
 
 
 def change(column: str) -> Claim:
@@ -74,7 +62,7 @@ def slope(
     if own.is_ratio:
         what = f"the {own.reported} is multiplied by"
     else:
-        what = "the odds are multiplied by" if scale.is_ratio else f"the {own.analysed} changes by"
+        what = "the odds are multiplied by" if scale.is_ratio else f"{the(own.analysed)} changes by"
     amount = f"{step:,.0f}" if step >= 1 else f"{step:g}"
     return (
         f"For each increase of {amount} in {name!r}, {what} {size}{' on average' * average} "
@@ -82,12 +70,16 @@ def slope(
     )
 
 
+def adjusted(others: list[str]) -> str:
+    return f"This is adjusted for {named(others)}." if others else ""
+
+
 def curve(rows: pd.DataFrame, measure: str | None, level: float) -> str:
     stated: list[str] = []
     for value, row in rows.iterrows():
         mean, lower, upper = reported_together(measure, row[INTERVAL], row["mcci"])
-        named = "" if stated else f"{interval_name(level, True)} "
-        stated.append(f"{mean} at {value:.6g} ({named}{lower} to {upper})")
+        first = "" if stated else f"{interval_name(level, True)} "
+        stated.append(f"{mean} at {value:.6g} ({first}{lower} to {upper})")
     name = find_measure(measure).reported
     return joined(
         f"Along {rows.index.name!r}, the pooled {name} is {in_a_row(stated)}.",

@@ -3,18 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.phrases import impossible, joined
-from bayesmeta.answers.subgroups import INTERVAL, Omnibus, contrast_measure, shown
+from bayesmeta.answers.subgroups import ERRORS, INTERVAL, Omnibus, contrast_measure, shown, written
 from bayesmeta.data import terms
 from bayesmeta.data.categories import find_categories
 from bayesmeta.data.design import Design, build_design
-from bayesmeta.data.measures import find_measure
+from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.data.places import Places
 from bayesmeta.data.terms import Term
 from bayesmeta.results import joint, marginals
@@ -36,7 +36,8 @@ _MOST_PAIRED = 10
 class Finding:
     name: str
     test: Omnibus
-    #: Whether ``p`` is below 1 − level, for a term that the studies can tell from the others.
+    #: Whether ``p`` is below 1 − level by more than its Monte Carlo error, for a term that the
+    #: studies can tell from the others.
     clear: bool
     sentences: str
     #: On the reported scale, by caption.
@@ -47,6 +48,8 @@ class Finding:
     inclusion: float | None = None
     #: False if the fit, or with ``separate_tau`` that of a category, has not converged.
     converged: bool = True
+    #: ``tables``, to the digits that their Monte Carlo error supports.
+    printed: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def p(self) -> float:
@@ -83,6 +86,13 @@ def as_dict(found: Iterable[Finding]) -> dict[str, Any]:
         verdict = {"clear": finding.clear, "inclusion": finding.inclusion}
         result["tests"].append({"term": finding.name, **finding.test.as_dict(), **verdict})
     return result
+
+
+class _Table(NamedTuple):
+    caption: str
+    #: On the analysis scale, with their Monte Carlo errors.
+    rows: pd.DataFrame
+    scale: Measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +144,7 @@ class _Terms:
             subgroup_wording.means(found),
             subgroup_wording.verdict(found),
             term_wording.inclusion(found.moderator, inclusion),
-            subgroup_wording.assumption(found),
-            subgroup_wording.few(found),
+            subgroup_wording.caveats(found),
             impossible(found.measure, found.means[INTERVAL].to_numpy().ravel()),
         )
         name, contrast = found.moderator, contrast_measure(found.measure).reported
@@ -145,13 +154,22 @@ class _Terms:
         }
         clear = found.test.is_clear(self.level) and not found.collinear
         analysed = {"subgroups": found.means, "contrasts": found.pairs}
+        printed = dict(zip(tables, [found.printed_means(), found.printed_pairs()], strict=True))
         return Finding(
-            name, found.test, clear, sentences, tables, analysed, inclusion, split.converged
+            name,
+            found.test,
+            clear,
+            sentences,
+            tables,
+            analysed,
+            inclusion,
+            split.converged,
+            printed,
         )
 
     def _coefficients(self, term: Term) -> Finding:
         """A slope, an interaction, or a term that adds to an earlier one of the same column."""
-        rows, test = self._estimates([term])
+        rows = self._estimates(term)
         design, measure = self.design, self.fit.studies.measure
         every = terms.terms_of(design)
         crossed = [c for t in terms.containing(design, term) for c in t.columns]
@@ -164,13 +182,14 @@ class _Terms:
             span = float(np.ptp(design.raw[:, term.slopes[0]]))
             average = marginals.has_moderated_weights(self.fit)
             said = term_wording.slope(term.name, rows.iloc[0], span, measure, self.level, average)
-            said, claim = joined(said, subgroup_wording.averaging(others)), term_wording.TREND
+            rest = [c for c in design.columns if c not in (*term.columns, *others)]
+            said = joined(said, subgroup_wording.averaging(others), term_wording.adjusted(rest))
+            claim = term_wording.TREND
         else:
             said, claim = "", term_wording.addition(term.name)
-        scale = contrast_measure(measure)
-        table = shown(rows.drop(columns="mcci"), term_wording.unbounded(scale))
-        tables = {f"Slopes of {term.name}: {scale.reported} for each unit": table}
-        return self._judged(term.name, [term], said, claim, test, tables, rows)
+        scale = term_wording.unbounded(contrast_measure(measure))
+        table = _Table(f"Slopes of {term.name}: {scale.reported} for each unit", rows, scale)
+        return self._judged(term.name, [term], said, claim, table, rows)
 
     def _curve(self, family: list[Term]) -> Finding:
         """A number with several slopes, such as a polynomial, by its means at some values."""
@@ -185,42 +204,42 @@ class _Terms:
             term_wording.curve(rows, measure, self.level), subgroup_wording.averaging(others)
         )
         scale = find_measure(measure)
-        tables = {f"Pooled {scale.reported} along {column}": shown(rows[INTERVAL], scale)}
-        own, test = self._estimates(family[:1])[0], self._estimates(family)[1]
-        return self._judged(column, family, said, term_wording.change(column), test, tables, own)
+        table = _Table(f"Pooled {scale.reported} along {column}", rows[[*INTERVAL, "mcci"]], scale)
+        claim = term_wording.change(column)
+        return self._judged(column, family, said, claim, table, self._estimates(family[0]))
 
     def _judged(
         self,
         name: str,
         family: list[Term],
         said: str,
-        claim: term_wording.Claim,
-        test: Omnibus,
-        tables: dict[str, pd.DataFrame],
+        claim: subgroup_wording.Claim,
+        table: _Table,
         slopes: pd.DataFrame,
     ) -> Finding:
-        own = {self.design.terms[i] for term in family for i in term.slopes}
-        tangled, inclusion = (
-            bool(own.intersection(self.design.collinear())),
-            self._inclusion(family),
-        )
-        clear = test.is_clear(self.level) and not tangled
-        verdict = subgroup_wording.tangled(name) if tangled else claim.judged(clear, test)
-        doubt = subgroup_wording.NO_HETEROGENEITY * (
-            self.fit.model.about.standing is Standing.CONSTANT
-        )
-        sentences = joined(said, verdict, term_wording.inclusion(name, inclusion), doubt)
-        analysed = {"slopes": slopes}
+        rows = np.vstack([terms.averaged(self.design, term) for term in family])
+        test = self.slopes.test(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        tangled, inclusion = not self.design.can_estimate(rows), self._inclusion(family)
+        verdict = subgroup_wording.tangled(name) if tangled else claim.judged(test, self.level)
+        constant = self.fit.model.about.standing is Standing.CONSTANT
+        doubt = subgroup_wording.NO_HETEROGENEITY * constant
+        numbers = shown(table.rows.drop(columns=ERRORS, errors="ignore"), table.scale)
         return Finding(
-            name, test, clear, sentences, tables, analysed, inclusion, self.fit.converged
+            name=name,
+            test=test,
+            clear=test.is_clear(self.level) and not tangled,
+            sentences=joined(said, verdict, term_wording.inclusion(name, inclusion), doubt),
+            tables={table.caption: numbers},
+            analysed={"slopes": slopes},
+            inclusion=inclusion,
+            converged=self.fit.converged,
+            printed={table.caption: written(numbers, table.rows, table.scale)},
         )
 
-    def _estimates(self, family: list[Term]) -> tuple[pd.DataFrame, Omnibus]:
-        rows = np.vstack([terms.averaged(self.design, term) for term in family])
-        names = [self.design.terms[i] for term in family for i in term.slopes]
-        index = pd.Index(terms.readable(self.design, names), name="term")
-        table = intervals([self.slopes.marginal(row) for row in rows], index, self.level)
-        return table, self.slopes.test(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    def _estimates(self, term: Term) -> pd.DataFrame:
+        names = terms.readable(self.design, [self.design.terms[i] for i in term.slopes])
+        each = [self.slopes.marginal(row) for row in terms.averaged(self.design, term)]
+        return intervals(each, pd.Index(names, name="term"), self.level)
 
     def _inclusion(self, family: list[Term]) -> float | None:
         fit = self.fit

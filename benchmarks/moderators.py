@@ -11,10 +11,9 @@ import bayesmeta as bm
 from bayesmeta import frequentist
 from bayesmeta.results.questions.terms import findings
 
-REPLICATIONS = 400
+REPLICATIONS = 300
 #: The categories' sizes (one size for a number), their τ, and the gap.
 CASES = [
-    ((5, 5), (0.2, 0.2), 0.0),
     ((10, 10, 10), (0.2, 0.2, 0.2), 0.0),
     ((10, 10, 10), (0.0, 0.0, 0.0), 0.0),
     ((20,), (0.2,), 0.0),

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,14 @@ class Design:
         """The standardised row with some columns set and the others averaged over the studies."""
         if self.data is None or values.keys().isdisjoint(self.columns):
             return np.zeros(len(self.terms))
-        return np.asarray(self.rows(values).mean(axis=0))
+        if (key := repr(dict(values))) not in self._averages:
+            self._averages[key] = self.rows(values).mean(axis=0)
+        return self._averages[key].copy()
+
+    @cached_property
+    def _averages(self) -> dict[str, Array]:
+        """What `at` has found: formulaic takes milliseconds, and questions ask again and again."""
+        return {}
 
     def rows(self, values: Mapping[str, Any]) -> Array:
         """Every study's standardised row with some columns set, those that `take` left out too."""

@@ -148,3 +148,21 @@ def test_formulas_cannot_exhaust_the_machine(formula):
 
 def test_hundreds_of_moderators_are_allowed():
     assert len(formula_columns([f"x{i}" for i in range(300)])) == 300
+
+
+@pytest.mark.parametrize("formula", ["0 + alloc", "alloc - 1"])
+def test_categories_may_take_the_place_of_the_intercept(formula):
+    assert_allclose(design(formula).raw, design("alloc").raw)
+    assert design(formula).as_written.sum().tolist() == [2, 7, 4]
+
+
+def test_dummies_that_add_up_to_an_intercept_are_refused():
+    early = (ABLAT < 30) * 1.0
+    with pytest.raises(bm.InputError, match="add up to an intercept"):
+        design("0 + near + far", near=early, far=1 - early)
+
+
+def test_only_the_sum_of_collinear_slopes_can_be_estimated():
+    made = design("ablat + twice + year", twice=2 * ABLAT)
+    assert made.can_estimate(np.array([[1, 1, 0], [0, 0, 1]]))
+    assert not made.can_estimate(np.array([[1, 0, 0], [0, 0, 1]]))

@@ -20,3 +20,19 @@ def test_a_dash_is_not_a_space(formula, terms):
     y, dash, space = np.random.default_rng(0).uniform(1, 5, (3, 12))
     model = bm.FixedEffect(made(y, 0.1, **{"a-b": dash, "a b": space}), moderators=formula)
     np.testing.assert_allclose(model.design.raw, np.column_stack(terms(dash, space)))
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("follow-up", "`follow-up`"),
+        ("dose group", "`dose group`"),
+        ("dose group * log(mean age)", "`dose group` * log(`mean age`)"),
+        ("I(dose group == 'very low')", "I(`dose group` == 'very low')"),
+    ],
+)
+def test_names_need_no_backquotes(typed, meant):
+    y, months, age = np.random.default_rng(0).uniform(1, 5, (3, 12))
+    columns = {"follow-up": months, "mean age": age, "dose group": ["very low", "high"] * 6}
+    first, second = (bm.TwoLevel(made(y, 0.1, **columns), moderators=x) for x in (typed, meant))
+    np.testing.assert_array_equal(first.design.raw, second.design.raw)

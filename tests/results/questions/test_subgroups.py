@@ -126,8 +126,9 @@ def test_separate_taus_are_fits_of_each_category_under_the_same_priors():
     for seed, (label, rows) in enumerate(d.groupby("alloc")):
         own = bm.TwoLevel(bm.read_studies(rows), priors=priors).fit(seed=seed, draws=5000)
         summary = own.summary()
-        assert_allclose(means.loc[label, LIMITS], summary.loc["mu", ["mean", "lower", "upper"]])
-        assert means.loc[label, "tau"] == pytest.approx(summary.loc["tau", "median"])
+        expected = [*summary.loc["mu", ["mean", "lower", "upper"]], summary.loc["tau", "median"]]
+        # Two quadratures, which need not have the same nodes.
+        assert_allclose(means.loc[label, [*LIMITS, "tau"]], expected, atol=1e-4)
         draws.append(posterior(own, "mu"))
     pairs = fit.contrasts("alloc", separate_tau=True).table
     assert_matches_draws(pairs.loc["systematic - random"], draws[2] - draws[1])

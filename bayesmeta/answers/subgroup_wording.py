@@ -191,7 +191,20 @@ def _assumption(found: Subgroups) -> str:
             f"The shared τ was kept for {named(found.borrowed)}, where the studies are too few to "
             "give another. Any other category was fitted alone, with its own τ."
         )
-    return "Each category was fitted alone, with its own τ." if found.separate else ""
+    return "Each category was fitted alone, with its own τ." if found.separate else _shared(found)
+
+
+def _shared(found: Subgroups) -> str:
+    """One τ for all raises false alarms where the categories are unlike in both size and τ."""
+    k = found.means["k"]
+    is_clear = found.test.is_clear(found.level) and not found.collinear
+    if found.flexible or not is_clear or k.max() < 2 * k.min():
+        return ""
+    can_separate = not found.others and "clusters" not in found.means
+    return (
+        "This assumes the same τ in every category; if the effects vary more in a small one, "
+        "differences seem clearer than they are." + " Check with separate_tau=True." * can_separate
+    )
 
 
 def _columns(found: Subgroups) -> str:

@@ -60,6 +60,8 @@ class Subgroups:
     #: Whether the model has no heterogeneity, and whether each category has its own.
     constant: bool = False
     separate: bool = False
+    #: Whether the model itself lets the heterogeneity differ, as a mixture's weights can.
+    flexible: bool = False
     #: Whether the studies cannot tell this moderator from the others.
     collinear: bool = False
     #: The categories that were too small to be fitted alone, and kept the shared τ.

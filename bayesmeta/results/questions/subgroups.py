@@ -89,6 +89,7 @@ class Split:
             others=groups.others,
             constant=fit.model.about.standing is Standing.CONSTANT,
             separate=bool(self.apart),
+            flexible=marginals.has_moderated_weights(fit),
             collinear=not self._is_estimable(),
         )
 

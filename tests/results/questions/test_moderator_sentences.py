@@ -158,6 +158,20 @@ def test_small_categories(method, size):
     assert (f"at most two studies in 'a', τ there {doubt}" in apart) is (size < 3 and not borrowed)
 
 
+@both
+@pytest.mark.parametrize(("size", "gap", "warned"), [(8, 1, True), (16, 1, False), (8, 0, False)])
+def test_a_clear_difference_of_unequal_categories_names_the_shared_tau(method, size, gap, warned):
+    small = np.arange(32) < size
+    studies = data(gap * small, g=np.where(small, "a", "b"))
+    reading = method(studies).subgroups("g").reading
+    assert ("same τ in every" in reading) is ("separate_tau=True" in reading) is warned
+    assert "separate_tau" not in method(studies, "g + x").subgroups("g").reading
+
+
+def test_moderated_weights_do_not_assume_one_tau(weighted):
+    assert "same τ" not in weighted.subgroups("group").reading
+
+
 @pytest.mark.parametrize("own", [1, 4])
 def test_clusters_are_counted(own):
     site = np.r_[np.arange(16) * own // 16, 10 + np.arange(16) // 2]

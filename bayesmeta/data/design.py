@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,14 @@ class Design:
         """The standardised row with some columns set and the others averaged over the studies."""
         if self.data is None or values.keys().isdisjoint(self.columns):
             return np.zeros(len(self.terms))
-        return np.asarray(self.rows(values).mean(axis=0))
+        if (key := repr(dict(values))) not in self._averages:
+            self._averages[key] = self.rows(values).mean(axis=0)
+        return self._averages[key].copy()
+
+    @cached_property
+    def _averages(self) -> dict[str, Array]:
+        """What `at` has found: formulaic takes milliseconds, and questions ask again and again."""
+        return {}
 
     def rows(self, values: Mapping[str, Any]) -> Array:
         """Every study's standardised row with some columns set, those that `take` left out too."""
@@ -69,12 +77,21 @@ class Design:
 
     def collinear(self) -> list[str]:
         """Terms that take part in an exact linear dependence, with each other or the intercept."""
+        involved = np.abs(self._blind_spots()).sum(axis=1) > 1e-6
+        return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
+
+    def can_estimate(self, rows: Array) -> bool:
+        """Whether the studies show these sums of the standardised slopes, without any prior."""
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+        return bool((np.abs(rows @ self._blind_spots()) <= 1e-6 * sizes + 1e-12).all())
+
+    def _blind_spots(self) -> Array:
+        """As columns, the changes in the standardised slopes that change no study's mean."""
         if len(self.terms) < 2:
-            return []
+            return np.empty((len(self.terms), 0))
         x = self.standardised
         values, vectors = np.linalg.eigh(x.T @ x)
-        involved = np.abs(vectors[:, values < 1e-12 * values[-1]]).sum(axis=1) > 1e-6
-        return [term for term, flag in zip(self.terms, involved, strict=True) if flag]
+        return np.asarray(vectors[:, values < 1e-12 * values[-1]])
 
 
 def formula_columns(moderators: Moderators, columns: Collection[str] = ()) -> list[str]:

@@ -58,7 +58,7 @@ def _estimates(analysis: bm.Analysis, text: str) -> Iterator[str]:
     if not _agree(new, back(row[["pred_lower", "pred_upper"]].to_numpy(float))):
         yield "the range for a new study is not the table's"
     if code in _POSSIBLE:
-        effects = re.sub(r"(phi = |For each increase|The difference).*?\)", "", text)
+        effects = re.sub(r"(phi = |For each increase|The [a-z ]+, ').*?\)", "", text)
         pairs = re.findall(r"[( ]#(?:, | to | and )#[) ]".replace("#", _NUMBER), effects)
         pairs += re.findall(r"\(#, #\)".replace("#", _NUMBER), repr(analysis))
         stated = np.array([float(x) for pair in (*pairs, mean, new) for x in pair])

@@ -5,16 +5,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayesmeta.answers.phrases import chance, reported, reported_together
+from bayesmeta.answers.phrases import reported, reported_together
 from bayesmeta.answers.subgroup_wording import differences
 from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.results import marginals, sentences
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import quantities
+from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.term_wording import unbounded
 from bayesmeta.results.questions.terms import Finding
-from bayesmeta.util.display import Part, rounded
+from bayesmeta.util.display import rounded
 
 ESTIMATES = ["pooled (95%)", "new study (95%)", "tau"]
 
@@ -37,23 +38,18 @@ def models(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=[*ESTIMATES, "modes", "D(m)", "elpd (SE)"])
 
 
-def categories(found: Sequence[Finding], measure: str | None) -> list[Part]:
-    """A heading and a table for each moderator that has categories."""
-    means = [x.analysed["subgroups"] for x in found if "subgroups" in x.analysed]
-    return [part for x in means for part in (f"By {x.index.name}:", _subgroups(x, measure))]
-
-
-def terms(found: Sequence[Finding], measure: str | None) -> list[tuple[str, pd.DataFrame]]:
+def terms(
+    found: Sequence[Finding], measure: str | None, *, contrasts: bool = True
+) -> list[tuple[str, pd.DataFrame]]:
     """The categories' means and contrasts, and all the slopes, each with its caption."""
     scale, contrast, tables = find_measure(measure), contrast_measure(measure), []
     for own in (x.analysed for x in found if "subgroups" in x.analysed):
         name = own["subgroups"].index.name
         how = "over" if contrast.is_ratio else "minus"
         caption = f"Contrasts of {name}: the {contrast.reported}, first named {how} second"
-        tables += [
-            (f"The {scale.reported} by {name}", _subgroups(own["subgroups"], measure)),
-            (caption, _differences(own["contrasts"], contrast)),
-        ]
+        tables.append((f"The {scale.reported} by {name}", _subgroups(own["subgroups"], measure)))
+        if contrasts:
+            tables.append((caption, _differences(own["contrasts"], contrast)))
     if slopes := [x.analysed["slopes"] for x in found if "slopes" in x.analysed]:
         caption = f"Slopes: the {contrast.reported} for each unit of the term"
         tables.append((caption, _differences(pd.concat(slopes), unbounded(contrast))))
@@ -62,10 +58,14 @@ def terms(found: Sequence[Finding], measure: str | None) -> list[tuple[str, pd.D
 
 def _differences(rows: pd.DataFrame, scale: Measure) -> pd.DataFrame:
     cells = [
-        ["{} ({}, {})".format(*differences(scale, x[INTERVAL], x["mcci"])), chance(x["p_positive"])]
-        for _, x in rows.iterrows()
+        [
+            "{} ({}, {})".format(*differences(scale, row[INTERVAL], row["mcci"])),
+            str(Chance(row["p_positive"], row["p_mcci"])),
+        ]
+        for _, row in rows.iterrows()
     ]
-    return pd.DataFrame(cells, rows.index, ["Estimate (95%)", f"Chance above {scale.back(0.0):g}"])
+    head = ["Estimate (95%)", f"Chance above {scale.back(0.0):g}"]
+    return pd.DataFrame(cells, rows.index.rename(None), head)
 
 
 def _subgroups(means: pd.DataFrame, measure: str | None) -> pd.DataFrame:

@@ -199,13 +199,14 @@ class Analysis(Printable):
     def _parts(self) -> list[Part]:
         measure = find_measure(self.studies.measure)
         scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
+        tables = printing.terms(self.findings, self.studies.measure, contrasts=False)
         unit = "one" if self.evidence.cluster is None else "cluster"
         return [
             f"{self.heading}; seed {self.seed}",
             *self.paragraphs,
             *self.model_paragraphs,
             "\n".join(f"Note: {note}" for note in self.notes),
-            *printing.categories(self.findings, self.studies.measure),
+            *(part for caption, table in tables for part in (f"{caption}:", table)),
             f"Bayesian models: smaller D(m) and larger leave-{unit}-out elpd are better."
             f"{scale if measure.is_transformed else ''}",
             printing.models(self.fits, self.comparison),

@@ -80,6 +80,17 @@ def means(found: Subgroups) -> str:
     )
 
 
+def gap(found: Subgroups) -> str:
+    """The contrast, where there are only two categories."""
+    if found.pairs is None or len(found.means) != 2:
+        return ""
+    scale, row = contrast_measure(found.measure), found.pairs.iloc[0]
+    first, second = found.means.index
+    size, lower, upper = differences(scale, row[INTERVAL], row.get("mcci", 0))
+    pair = f"{_quoted(second)} {'over' if scale.is_ratio else 'minus'} {_quoted(first)}"
+    return f"The {scale.reported}, {pair}, is {size} ({lower} to {upper})."
+
+
 def verdict(found: Subgroups) -> str:
     if found.collinear:
         return tangled(found.moderator)

@@ -25,6 +25,8 @@ def test_each_category_has_its_own_mean(run, noise, means):
     said = {x: float(mean) for mean, x in re.findall(r"(\S+) for '(\w)'", analysis.reading)}
     assert said == pytest.approx(dict(zip("ab", means, strict=True)), abs=0.01)
     assert "clearly differ" in analysis.reading
+    (gap,) = re.findall(r"'b' minus 'a', is (\S+)", analysis.reading)
+    assert float(gap) == pytest.approx(means[1] - means[0], abs=0.01)
     assert CAUSAL in analysis.reading
     assert CHANCE not in analysis.reading
     assert re.search(rf"\nb +8 +{said['b']:#.3g} \(", repr(analysis))

@@ -3,18 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.phrases import impossible, joined
-from bayesmeta.answers.subgroups import ERRORS, INTERVAL, Omnibus, contrast_measure, shown, written
+from bayesmeta.answers.subgroups import INTERVAL, Omnibus
 from bayesmeta.data import terms
 from bayesmeta.data.categories import find_categories
 from bayesmeta.data.design import Design, build_design
-from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.data.places import Places
 from bayesmeta.data.terms import Term
 from bayesmeta.results import joint, marginals
@@ -40,16 +39,12 @@ class Finding:
     #: studies can tell from the others.
     clear: bool
     sentences: str
-    #: On the reported scale, by caption.
-    tables: dict[str, pd.DataFrame]
     #: On the analysis scale: any of "subgroups", "contrasts" and "slopes".
     analysed: dict[str, pd.DataFrame] = field(default_factory=dict)
     #: With selection, the probability that any of its slopes is included, where that is all of it.
     inclusion: float | None = None
     #: False if the fit, or with ``separate_tau`` that of a category, has not converged.
     converged: bool = True
-    #: ``tables``, to the digits that their Monte Carlo error supports.
-    printed: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def p(self) -> float:
@@ -86,13 +81,6 @@ def as_dict(found: Iterable[Finding]) -> dict[str, Any]:
         verdict = {"clear": finding.clear, "inclusion": finding.inclusion}
         result["tests"].append({"term": finding.name, **finding.test.as_dict(), **verdict})
     return result
-
-
-class _Table(NamedTuple):
-    caption: str
-    #: On the analysis scale, with their Monte Carlo errors.
-    rows: pd.DataFrame
-    scale: Measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,29 +130,16 @@ class _Terms:
         inclusion = None if found.separate else self._inclusion(family)
         sentences = joined(
             subgroup_wording.means(found),
+            subgroup_wording.gap(found),
             subgroup_wording.verdict(found),
             term_wording.inclusion(found.moderator, inclusion),
             subgroup_wording.caveats(found),
             impossible(found.measure, found.means[INTERVAL].to_numpy().ravel()),
         )
-        name, contrast = found.moderator, contrast_measure(found.measure).reported
-        tables = {
-            f"Pooled {find_measure(found.measure).reported} by {name}": found.means_table(),
-            f"Contrasts of {name}: {contrast}": found.pairs_table(),
-        }
         clear = found.test.is_clear(self.level) and not found.collinear
         analysed = {"subgroups": found.means, "contrasts": found.pairs}
-        printed = dict(zip(tables, [found.printed_means(), found.printed_pairs()], strict=True))
         return Finding(
-            name,
-            found.test,
-            clear,
-            sentences,
-            tables,
-            analysed,
-            inclusion,
-            split.converged,
-            printed,
+            found.moderator, found.test, clear, sentences, analysed, inclusion, split.converged
         )
 
     def _coefficients(self, term: Term) -> Finding:
@@ -187,9 +162,7 @@ class _Terms:
             claim = term_wording.TREND
         else:
             said, claim = "", term_wording.addition(term.name)
-        scale = term_wording.unbounded(contrast_measure(measure))
-        table = _Table(f"Slopes of {term.name}: {scale.reported} for each unit", rows, scale)
-        return self._judged(term.name, [term], said, claim, table, rows)
+        return self._judged(term.name, [term], said, claim, rows)
 
     def _curve(self, family: list[Term]) -> Finding:
         """A number with several slopes, such as a polynomial, by its means at some values."""
@@ -203,10 +176,8 @@ class _Terms:
         said = joined(
             term_wording.curve(rows, measure, self.level), subgroup_wording.averaging(others)
         )
-        scale = find_measure(measure)
-        table = _Table(f"Pooled {scale.reported} along {column}", rows[[*INTERVAL, "mcci"]], scale)
         claim = term_wording.change(column)
-        return self._judged(column, family, said, claim, table, self._estimates(family[0]))
+        return self._judged(column, family, said, claim, self._estimates(family[0]))
 
     def _judged(
         self,
@@ -214,7 +185,6 @@ class _Terms:
         family: list[Term],
         said: str,
         claim: subgroup_wording.Claim,
-        table: _Table,
         slopes: pd.DataFrame,
     ) -> Finding:
         rows = np.vstack([terms.averaged(self.design, term) for term in family])
@@ -223,17 +193,14 @@ class _Terms:
         verdict = subgroup_wording.tangled(name) if tangled else claim.judged(test, self.level)
         constant = self.fit.model.about.standing is Standing.CONSTANT
         doubt = subgroup_wording.NO_HETEROGENEITY * constant
-        numbers = shown(table.rows.drop(columns=ERRORS, errors="ignore"), table.scale)
         return Finding(
             name=name,
             test=test,
             clear=test.is_clear(self.level) and not tangled,
             sentences=joined(said, verdict, term_wording.inclusion(name, inclusion), doubt),
-            tables={table.caption: numbers},
             analysed={"slopes": slopes},
             inclusion=inclusion,
             converged=self.fit.converged,
-            printed={table.caption: written(numbers, table.rows, table.scale)},
         )
 
     def _estimates(self, term: Term) -> pd.DataFrame:

@@ -157,15 +157,15 @@ def test_order_units_and_the_intercept_change_nothing(formula):
 
 
 def test_json_is_on_the_analysis_scale_and_tables_on_the_reported_one(bcg):
-    found = findings(bm.TwoLevel(bcg, moderators="alloc + ablat").fit(seed=1))
-    plain = json.loads(json.dumps(as_dict(found), allow_nan=False))
-    means, pairs = found[0].tables.values()
+    fit = bm.TwoLevel(bcg, moderators="alloc + ablat").fit(seed=1)
+    plain = json.loads(json.dumps(as_dict(findings(fit)), allow_nan=False))
+    slope = fit.summary().loc[["beta[ablat]"]].rename(columns={"mean": "estimate"})
     for rows, shown in (
-        (plain["subgroups"]["alloc"], means),
-        (plain["contrasts"]["alloc"], pairs),
-        (plain["slopes"], *found[1].tables.values()),
+        (plain["subgroups"]["alloc"], fit.subgroups("alloc").table),
+        (plain["contrasts"]["alloc"], fit.contrasts("alloc").table),
+        (plain["slopes"], np.exp(slope[LIMITS])),
     ):
-        assert_allclose(np.exp(pd.DataFrame(rows)[LIMITS]), shown[LIMITS])
+        assert_allclose(np.exp(pd.DataFrame(rows)[LIMITS]), shown[LIMITS], rtol=1e-6)
     assert [(x["term"], x["df"]) for x in plain["tests"]] == [("alloc", 2), ("ablat", 1)]
 
 

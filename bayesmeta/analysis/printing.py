@@ -51,7 +51,7 @@ def terms(
         if contrasts:
             tables.append((caption, _differences(own["contrasts"], contrast)))
     if slopes := [x.analysed["slopes"] for x in found if "slopes" in x.analysed]:
-        caption = f"Slopes: the {contrast.reported} for each unit of the term"
+        caption = f"Slopes, as the {contrast.reported} for each unit"
         tables.append((caption, _differences(pd.concat(slopes), unbounded(contrast))))
     return tables
 

@@ -37,7 +37,11 @@ class Answer(Marked):
         return self._plot(ax)
 
     def _body(self) -> list[Part]:
-        return [self.table if self._printed is None else self._printed(), self.reading]
+        return [as_printed(self), self.reading]
+
+
+def as_printed(answer: Answer) -> pd.DataFrame:
+    return answer.table if answer._printed is None else answer._printed()
 
 
 class Tabular(Protocol):

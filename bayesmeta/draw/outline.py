@@ -1,4 +1,4 @@
-"""The line that is drawn for a density: it has one peak for each mode, and no other."""
+"""The line that is drawn for a density: for true effects, it has one peak for each mode."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayesmeta.data.measures import find_measure
-from bayesmeta.distribution import EffectDistribution, grid_peaks
+from bayesmeta.distribution import EffectDistribution, Subject, grid_peaks
 from bayesmeta.util.types import Array
 
 #: As shares of the highest density: a bump that could be seen, and one that cannot be missed.
@@ -57,10 +57,13 @@ def shown(x: Array, measure: str | None, limits: tuple[float, float]) -> Array:
 
 
 def outline(density: EffectDistribution, limits: tuple[float, float]) -> Outline:
-    """The density itself if its peaks are its modes, and otherwise a smoothed one."""
+    """The density itself if its peaks are its modes, and otherwise a smoothed one.
+
+    A density of observed effects, such as a KDE, is smooth already and is never altered.
+    """
     x, modes = grid(density, limits), density.modes
     y = density.pdf(x)
-    smoothed = not _shows(y, len(modes))
+    smoothed = density.subject is Subject.TRUE and not _shows(y, len(modes))
     if smoothed:
         y = _smoothed(density, x)
     kept, bounds = shown(x, density.measure, limits), find_measure(density.measure).bounds
@@ -72,7 +75,12 @@ def notes(lines: Sequence[Outline], measure: str | None) -> list[str]:
     """What a reader has to be told of these curves."""
     smoothing = "A smoothed curve omits peaks too narrow or low to count as modes."
     cutting = f"Cut at the limits of a possible {find_measure(measure).reported}."
-    return [smoothing] * any(x.smoothed for x in lines) + [cutting] * any(x.cut for x in lines)
+    bumps = any(len(grid_peaks(x.density, _FAINT)) > len(x.modes) for x in lines if len(x.x))
+    return [
+        *[smoothing] * any(x.smoothed for x in lines),
+        *["A peak without a dot is too slight to count as a mode."] * bumps,
+        *[cutting] * any(x.cut for x in lines),
+    ]
 
 
 def _shows(y: Array, count: int) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from bayesmeta.distribution import NormalMixture
+from bayesmeta.distribution import NormalMixture, Subject
 from bayesmeta.draw import densities, outline, text
 
 
@@ -27,6 +27,15 @@ def test_the_peaks_are_the_modes_and_the_area_is_kept(weights, means, sds, modes
     areas = np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)
     assert areas[-1] == pytest.approx(1, abs=0.01)
     assert np.interp(density.interval(0.8), x[1:], areas) == pytest.approx([0.1, 0.9], abs=0.12)
+
+
+@pytest.mark.parametrize("bump", [0, 0.04])
+def test_observed_effects_are_drawn_as_they_are(bump):
+    density = NormalMixture([1, bump], [0, 6], 1)
+    density.subject = Subject.OBSERVED
+    line = outline.outline(density, (-10, 10))
+    assert np.array_equal(line.density, density.pdf(line.x))
+    assert ["without a dot" in x for x in outline.notes([line], None)] == [True] * bool(bump)
 
 
 @pytest.mark.parametrize(("measure", "ends"), [("PR", (0, 1)), ("COR", (-1, 1)), ("PLO", (-3, 3))])

@@ -16,10 +16,12 @@ from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.analysis.wording import counted, percent
+from bayesmeta.answers.answer import as_printed
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import summary
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate
+from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import rounded
 
@@ -27,7 +29,7 @@ _MOST_EXCLUDED = 50
 _PARAMETERS = ["mean", "sd", "lower", "median", "upper", "mcci"]
 _HEADS = {
     **dict(zip(printing.ESTIMATES, ["Pooled (95%)", "New study (95%)", "τ"], strict=True)),
-    **{name: name.capitalize() for name in ("modes", "clusters", "estimate", "lower", "upper")},
+    **{name: name.capitalize() for name in ("modes", "clusters", "slope", *INTERVAL)},
     **{"mean": "Mean", "median": "Median", "sd": "SD", "mcci": "MCCI"},
 }
 
@@ -51,6 +53,7 @@ def page(analysis: Analysis, asked: Further, pictures: figures.Pictures) -> str:
         asked=asked,
         terms=_terms(analysis),
         heterogeneity=_heterogeneity(asked),
+        small_studies=_small_studies(asked),
         comparison=_comparison(analysis),
         cross_checks=_numbers(checks, "Method"),
         legend=legend(analysis.cross_checks),
@@ -114,6 +117,12 @@ def _heterogeneity(asked: Further) -> Table | None:
     if (answer := asked.heterogeneity.answer) is None:
         return None
     return _numbers(answer.table.map(percent), "")
+
+
+def _small_studies(asked: Further) -> Table | None:
+    if (answer := asked.small_studies.answer) is None:
+        return None
+    return _numbers(as_printed(answer).filter([*INTERVAL, "slope", "p"]), "Method")
 
 
 def _comparison(analysis: Analysis) -> Table:

@@ -236,7 +236,7 @@ class NormalMixture(EffectDistribution):
 
     @classmethod
     def merged(cls, weights: Array, means: Array, sds: Array) -> "NormalMixture":
-        """The same distribution, to about six digits, with fewer components."""
+        """The same distribution, to about five decimals of probability, with fewer components."""
         weights, means, variances = cls.merge(weights, means, sds**2)
         return cls(weights, means, np.sqrt(variances))
 
@@ -296,8 +296,12 @@ class NormalMixture(EffectDistribution):
         d, s2 = (self._means - mean) / sd, (self._sds / sd) ** 2
         third = self._weights @ (d**3 + 3 * d * s2)
         fourth = self._weights @ (d**4 + 6 * d**2 * s2 + 3 * s2**2)
-        skewness = float(third) if self.tail_index > 3.001 else np.nan
-        return mean, sd, skewness, float(fourth) if self.tail_index > 4.001 else np.inf
+        return (
+            mean,
+            sd if has_moment(self.tail_index, 2) else np.inf,
+            float(third) if has_moment(self.tail_index, 3) else np.nan,
+            float(fourth) if has_moment(self.tail_index, 4) else np.inf,
+        )
 
 
 class ScaledT(EffectDistribution):
@@ -372,6 +376,11 @@ class Gridded(EffectDistribution):
         third, fourth = self._mass @ d**3, self._mass @ (d**4 + d**2) + 1 / 15
         sd = self._step * math.sqrt(variance)
         return mean, sd, float(third / variance**1.5), float(fourth / variance**2)
+
+
+def has_moment(tail_index: float, order: int) -> bool:
+    """One that barely exists lies in a tail beyond any quadrature, and counts as infinite too."""
+    return tail_index > order + 0.005
 
 
 def _bell(z: Array) -> Array:

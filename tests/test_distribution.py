@@ -87,3 +87,15 @@ def test_the_subject_prints_as_its_words_and_equals_them(bcg, bcg_fit):
         assert result.predictive(variance=0.1).subject is Subject.OBSERVED
     assert (Subject.TRUE, Subject.OBSERVED) == ("true effects", "observed effects")
     assert f"{Subject.TRUE} {Subject.TRUE!r}" == "true effects 'true effects'"
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-6, 5), (1e6, -1e7)])
+def test_merging_components_keeps_the_distribution(unit, origin):
+    rng = np.random.default_rng(0)
+    weights, means = rng.random(20_000), origin + unit * rng.normal(0, 0.3, 20_000)
+    sds = unit * rng.lognormal(0, 0.3, 20_000)
+    whole, merged = NormalMixture(weights, means, sds), NormalMixture.merged(weights, means, sds)
+    assert len(merged._weights) < 3000
+    points = origin + unit * np.linspace(-4, 4, 17)
+    assert merged.cdf(points) == pytest.approx(whole.cdf(points), abs=1e-5)
+    assert merged.sd == pytest.approx(whole.sd)

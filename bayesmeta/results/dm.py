@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.answers.marked import Marked
+from bayesmeta.distribution import has_moment
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
@@ -93,6 +94,8 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
             gap = y - mean
             gaps += weights @ gap
             errors += weights @ (gap**2 + variance + effects.error_variance(d))
+        if kind == "marginal" and not has_moment(fit.nodes.tail_index, 2):
+            errors[:] = np.inf
         labels = pd.Index(fit.studies.labels, name="study")
         fit.cache[key] = _from_means(kind, labels, gaps, errors, None)
     result: PredictiveError = fit.cache[key]
@@ -130,7 +133,9 @@ def _from_means(
     kind: str, labels: pd.Index, gaps: Array, dm: Array, mcci: float | None
 ) -> PredictiveError:
     fit, root = gaps**2, np.sqrt(dm)
-    outlier = _far_out(root, 1.5) & _far_out(fit / np.maximum(dm - fit, 1e-12 * dm + 1e-300), 3)
+    with np.errstate(invalid="ignore"):  # an infinite D has no outliers
+        ratio = fit / np.maximum(dm - fit, 1e-12 * dm + 1e-300)
+        outlier = _far_out(root, 1.5) & _far_out(ratio, 3)
     columns = {"fit": fit, "penalty": dm - fit, "dm": dm, "sqrt_dm": root, "outlier": outlier}
     table = pd.DataFrame(columns, index=labels)
     value, misfit = float(dm.sum()), float(fit.sum())

@@ -74,20 +74,17 @@ class CrossValidation(Marked):
         doubtful = self.table.index[~self.table["reliable"]]
         if not len(doubtful):
             return ""
+        names = listing((f"cluster {x}" if self.cluster else x for x in doubtful), 4)
         if self.exact:
-            return (
-                f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: the quadrature "
-                "does not cover the posterior without them, and no refit replaced it. Raise "
-                "max_refits."
-            )
-        return (
-            f"The leave-one-out score is unreliable for {listing(doubtful, 4)}: importance "
-            "sampling failed, and no accurate refit replaced it. "
-        ) + (
-            "Raise max_refits or draws."
-            if self.can_refit
-            else "A loaded fit of an extended model cannot be refitted: fit that model again."
-        )
+            them = "it" if len(doubtful) == 1 else "them"
+            cause = f"the quadrature does not cover the posterior without {them}, and no refit"
+            remedy = "Raise max_refits."
+        else:
+            cause = "importance sampling failed, and no accurate refit"
+            remedy = "Raise max_refits or draws."
+        if not self.can_refit:
+            remedy = "A loaded fit of an extended model cannot be refitted: fit that model again."
+        return f"The leave-one-out score is unreliable for {names}: {cause} replaced it. {remedy}"
 
     def warn(self, name: str = "") -> None:
         if doubt := self.doubt():

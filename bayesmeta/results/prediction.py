@@ -146,5 +146,6 @@ def _errors(normals: _Normals, whole: NormalMixture, draws: int, sets: int) -> E
 def _described(fit: "Fit", result: NormalMixture, variance: float) -> EffectDistribution:
     result.measure = fit.studies.measure
     result.subject = Subject.OBSERVED if variance else Subject.TRUE
-    result.n_studies, result.tail_index = len(fit.studies), fit.model.tail_index
+    result.n_studies = len(fit.studies)
+    result.tail_index = (fit.nodes or fit.model).tail_index
     return result

@@ -45,6 +45,12 @@ def support(family: int, a: float, b: float) -> tuple[float, float]:
     return (0.0, 1.0) if family == BETA else (0.0, np.inf)
 
 
+def tail_index(prior: ScalePrior) -> float:
+    """The order from which the parameter's moments are infinite under its prior."""
+    indices = {HALF_STUDENT_T: prior.a, INVERSE_GAMMA: prior.a, LOG_LOGISTIC: prior.b}
+    return prior.power * indices.get(prior.family, math.inf)
+
+
 def log_density(family: int, a: float, b: float, x: Any) -> Any:
     """Normalised log density inside the support, for a number or an array.
 

@@ -1,4 +1,4 @@
-"""The summaries that come straight from quadrature, against those of draws."""
+"""The summaries that come straight from quadrature, against those of a fit and its draws."""
 
 from dataclasses import replace
 
@@ -29,8 +29,8 @@ def direct(model):
 def test_quadrature_agrees_with_the_ordinary_fit(kind, options):
     model, n = kind(bm.datasets.load("bcg"), **options), 40_000
     ours, fit = direct(model), model.fit(draws=n // 4, seed=1)
-    theirs = estimates.from_draws(fit)
-    assert ours.keys() == theirs.keys()
+    theirs = estimates.from_fit(fit)
+    assert ours == pytest.approx(theirs | {"sampler": "quadrature"}, abs=1e-4)
 
     def splits(draws, point, share):
         assert np.mean(draws < point) == pytest.approx(
@@ -39,8 +39,8 @@ def test_quadrature_agrees_with_the_ordinary_fit(kind, options):
 
     for name in estimates._coefficient_names(model):
         draws = fit.scalars[name]
-        assert ours[name] == pytest.approx(theirs[name], abs=4 * draws.std() / np.sqrt(n))
-        assert ours[f"{name}_sd"] == pytest.approx(theirs[f"{name}_sd"], rel=0.04)
+        assert ours[name] == pytest.approx(draws.mean(), abs=4 * draws.std() / np.sqrt(n))
+        assert ours[f"{name}_sd"] == pytest.approx(draws.std(), rel=0.04)
         splits(draws, ours[f"{name}_lower"], 0.025)
         splits(draws, ours[f"{name}_upper"], 0.975)
         splits(-draws, 0, ours[f"{name}_p_positive"])
@@ -72,4 +72,4 @@ def test_modes_are_counted_unless_the_model_rules_them_out(
 ):
     monkeypatch.setattr(bm.TwoLevel, "about", replace(bcg_fit.model.about, standing=standing))
     monkeypatch.setattr(bm.Fit, "predictive", lambda _: NormalMixture(1, [-3, 3], 1))
-    assert estimates.from_draws(bcg_fit)["n_modes"] == expected
+    assert estimates.from_fit(bcg_fit)["n_modes"] == expected

@@ -73,7 +73,12 @@ class Nodes:
             shape = np.broadcast_shapes(*(u.shape for u in coordinates))
             return np.broadcast_to(function(self._problem.reported(coordinates)), shape)
 
-        return Segments(self._quadrature.panels(), at)
+        return Segments(self._quadrature.panels(), at, self._problem.tail_index(function))
+
+    @cached_property
+    def tail_index(self) -> float:
+        """The order from which the moments of a new study's true effect are infinite."""
+        return self._problem.tail_index(lambda x: np.sqrt(sum(self._problem.variances(x))))
 
     def linear(self, row: Array) -> Batch:
         """The weights, means and variances of ``row @ coefficients``."""

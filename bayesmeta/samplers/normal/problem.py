@@ -9,8 +9,11 @@ from scipy import special
 
 from bayesmeta.covariance import Gram, Structure
 from bayesmeta.samplers.linear import Regression
-from bayesmeta.samplers.priors import ScalePrior, log_density, support
+from bayesmeta.samplers.priors import ScalePrior, log_density, support, tail_index
 from bayesmeta.util.types import Array, Draws
+
+#: At this coordinate an unbounded scale dwarfs the sampling errors.
+_FAR = 8.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,23 @@ class NormalProblem:
         ]
         scales = dict(zip(self.scales, np.broadcast_arrays(*values), strict=True))
         return scales | self.derived(scales)
+
+    def tail_index(self, function: Callable[[Draws], Array]) -> float:
+        """The order from which the posterior moments of a function of the scales are infinite.
+
+        Far out, the likelihood falls by one power of a scale for each study or cluster that the
+        scale spreads, and that adds to the prior's own index.
+        """
+        found = np.inf
+        for axis, prior in enumerate(self.scales.values()):
+            if np.isfinite(own := tail_index(prior)):
+                u = np.full((2, len(self.scales)), 0.5)
+                u[:, axis] = _FAR, _FAR + 1
+                units = round(np.ptp(self.evaluate(u)[2]) / 2)
+                near, far = np.abs(np.broadcast_to(function(self.reported(list(u.T))), 2))
+                if near > 0 and far > 2 * near:
+                    found = min(found, (own + units) / round(np.log(far / near)))
+        return float(found)
 
 
 def by_chain(parts: list[Draws], draws: int) -> Draws:

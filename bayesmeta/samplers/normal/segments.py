@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from bayesmeta.distribution import has_moment
 from bayesmeta.samplers.normal.quadrature import Panels, interpolation
 from bayesmeta.util.types import Array
 
@@ -24,16 +25,21 @@ _SIMPSON = np.array([1.0, 4, 1])
 
 
 class Segments:
-    """The distribution of ``function`` under the density of ``panels``."""
+    """The distribution of ``function`` under the density of ``panels``.
 
-    def __init__(self, panels: Panels, function: Function) -> None:
+    Its moments of order ``tail_index`` and above are infinite, which no finite sum would show.
+    """
+
+    def __init__(self, panels: Panels, function: Function, tail_index: float) -> None:
         lines = map(np.concatenate, zip(*_lines(panels, function), strict=True))
         # Each has shape (3, segments), for the start, the middle and the end.
         x, height = (np.stack([a[:, :-1:2], a[:, 1::2], a[:, 2::2]]).reshape(3, -1) for a in lines)
         height /= _SIMPSON @ height.sum(axis=1)
         self._mass = _SIMPSON @ height
-        self.mean = float(_SIMPSON @ (height * x).sum(axis=1))
-        self.sd = float(np.sqrt(_SIMPSON @ (height * (x - self.mean) ** 2).sum(axis=1)))
+        mean = float(_SIMPSON @ (height * x).sum(axis=1))
+        sd = float(np.sqrt(_SIMPSON @ (height * (x - mean) ** 2).sum(axis=1)))
+        self.mean = mean if has_moment(tail_index, 1) else np.inf if x.min() >= 0 else np.nan
+        self.sd = sd if has_moment(tail_index, 2) else np.inf
         self._lower, self._upper = np.minimum(x[0], x[2]), np.maximum(x[0], x[2])
         # A share t of the way up a segment's values, t + bend·t·(1 − t) of its mass lies below.
         with np.errstate(all="ignore"):

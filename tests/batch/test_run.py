@@ -46,7 +46,18 @@ def test_results_depend_neither_on_order_nor_on_other_groups(library):
     assert_frame_equal(run(shuffled, **options), table, check_exact=True)
     assert_frame_equal(run(frame[16:], **options), table[4:].reset_index(drop=True))
     assert table["seed"].nunique() == 3
-    assert run(frame, **options, seed=2)["mu"][1] != table["mu"][1]
+    reseeded = run(frame, **options, seed=2)
+    assert (reseeded["seed"] != table["seed"]).all()
+    assert_frame_equal(reseeded.drop(columns="seed"), table.drop(columns="seed"), check_exact=True)
+
+
+def test_a_sampled_row_follows_its_seed_and_not_the_order_of_the_rows(library):
+    frame = library(1)
+    first, shuffled, reseeded = (
+        run(rows, models=["smooth mixture"], seed=seed)["mu"][0]
+        for rows, seed in ((frame, 1), (frame[::-1], 1), (frame, 2))
+    )
+    assert first == shuffled != reseeded
 
 
 def test_a_drawn_seed_is_reported(library):

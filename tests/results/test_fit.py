@@ -24,7 +24,8 @@ def fit(request, schools):
 
 def test_arviz_works_on_the_data(fit):
     table = az.summary(fit.idata, var_names=["mu", "tau", "beta"], round_to="none")
-    assert table["mean"]["tau"] == pytest.approx(fit.summary()["mean"]["tau"])
+    assert table["mean"]["tau"] == pytest.approx(fit.mcci()["mean"]["tau"])
+    assert_mean(posterior(fit, "tau"), fit.summary()["mean"]["tau"])
     assert table["ess_bulk"]["mu"] == pytest.approx(fit.summary()["ess"]["mu"])
     old = az.__version__.startswith("0.")
     az.plot_trace(fit.idata, var_names=["mu", "tau"])

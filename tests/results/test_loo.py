@@ -28,10 +28,24 @@ def test_leave_one_study_out_with_an_outlier_that_needs_a_refit():
     )
     table = fit.loo().table
     assert list(table["refitted"]) == [False] * 9 + [True]
-    assert table["elpd"].to_numpy() == pytest.approx(expected, abs=0.02)
+    assert table["elpd"].to_numpy() == pytest.approx(expected, abs=1e-3)
     assert fit.loo().se == pytest.approx(np.sqrt(10) * expected.std(), rel=0.01)
     with pytest.warns(bm.ConvergenceWarning, match="unreliable"):
         assert not fit.loo(max_refits=0).table["reliable"].iloc[-1]
+
+
+@pytest.mark.parametrize("sampler", ["exact", "gibbs"])
+def test_an_unreliable_score_names_its_study_or_its_cluster(sampler):
+    y = np.r_[np.random.default_rng(0).normal(0, 0.1, 9), 3]
+    data = made(y, 0.01, study=list("ABCDEFGHIJ"), lab=np.arange(2, 12))
+    fit = bm.TwoLevel(data, priors=PRIORS).fit(seed=1)
+    fit = bm.Fit(fit.model, fit.draws, sampler, fit.settings)
+    cause = "the quadrature" if sampler == "exact" else "importance sampling"
+    for cluster, name in ((None, "J"), ("lab", "cluster 11")):
+        with pytest.warns(bm.ConvergenceWarning, match=f"unreliable for {name}: {cause}"):
+            fit.loo(cluster=cluster, max_refits=0)
+    calm = bm.TwoLevel(data.subset(y < 3), priors=PRIORS).fit(seed=1)
+    assert "unreliable" not in str(calm.loo(cluster="lab", max_refits=0))
 
 
 def test_fixed_effect_scores_are_exact(bcg):
@@ -52,12 +66,12 @@ def test_clustered_models_by_study_by_cluster_and_by_a_crossing_group(schools, u
         }
         return bm.ThreeLevel(rows, cluster="district", priors=priors)
 
-    result = build(schools).fit(seed=1, draws=4000).loo(cluster=unit)
+    result = build(schools).fit(seed=1).loo(cluster=unit)
     labels = result.pointwise.index[:8]
     expected = by_evidence(
         build, schools, [(schools.frame[unit or "study"] == x).to_numpy() for x in labels]
     )
-    assert result.pointwise[labels].to_numpy() == pytest.approx(expected, abs=0.05)
+    assert result.pointwise[labels].to_numpy() == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize("smooth", [False, True])

@@ -84,6 +84,12 @@ def test_files_of_every_format_and_both_stacks_open(name):
     assert repr(fit.model).splitlines()[0] == expected["model"]
     assert {key: repr(prior) for key, prior in fit.model.priors.items()} == expected["priors"]
     assert (fit.sampler, fit.seed, list(fit.studies.frame)) == tuple(expected["about"])
+    if fit.sampler == "exact":
+        # The record is of the draws, which scatter around the quadrature's numbers.
+        found, means = fit.summary(), pd.Series(expected["means"])
+        errors = found["sd"] / np.sqrt(np.prod(fit.shape))
+        assert ((found["mean"] - means).abs() < 4.5 * errors).all()
+        fit = bm.Fit(fit.model, fit.draws, "gibbs", fit.settings)
     assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])
     assert [fit.dm().value, fit.dm("marginal").value, fit.predictive().sd] == pytest.approx(
         expected["derived"]

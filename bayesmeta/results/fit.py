@@ -427,6 +427,8 @@ class Fit(Printable):
     @property
     def integrating_width(self) -> int:
         """The width of the work that integrates the coefficients out for each study."""
+        if self.nodes is not None and "included" in self.nodes.values:
+            return self.effects.width  # the subsets share that work
         return self.effects.width * (1 + len(self._model.design.terms))
 
     @property

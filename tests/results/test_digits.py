@@ -84,7 +84,9 @@ def test_a_ratio_is_rounded_on_its_own_scale_and_never_to_zero():
 
 @pytest.mark.parametrize(("events", "cut"), [([99, 97, 80, 98], True), ([48, 50, 52, 51], False)])
 def test_a_comparison_stays_within_the_bounds_of_the_measure(events, cut):
-    fit = bm.TwoLevel(bm.read_studies(pd.DataFrame({"xi": events, "ni": 100}), measure="PR")).fit(seed=1)
+    fit = bm.TwoLevel(bm.read_studies(pd.DataFrame({"xi": events, "ni": 100}), measure="PR")).fit(
+        seed=1
+    )
     row, raw = bm.compare([fit]).iloc[0], estimates(fit)
     assert (raw["pred_upper"] > 1) == (raw["mu_upper"] > 1) == cut
     for name in ("mu", "mu_lower", "mu_upper", "pred_lower", "pred_upper"):

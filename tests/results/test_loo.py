@@ -48,6 +48,13 @@ def test_an_unreliable_score_names_its_study_or_its_cluster(sampler):
     assert "unreliable" not in str(calm.loo(cluster="lab", max_refits=0))
 
 
+def test_scores_with_selection_are_exact(bcg):
+    """A model for the other studies keeps the priors and the moderators' scales."""
+    fit = bm.TwoLevel(bcg, moderators="ablat + year + alloc", select=True).fit(seed=1)
+    expected = [loo.refit_score(fit, np.array([i]))[0] for i in range(13)]
+    assert list(fit.loo(max_refits=0).pointwise) == pytest.approx(expected, abs=1e-3)
+
+
 def test_fixed_effect_scores_are_exact(bcg):
     def build(rows):
         return bm.FixedEffect(rows, priors={"intercept": PRIORS["intercept"]})

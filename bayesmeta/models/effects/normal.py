@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,9 @@ class NormalEffects(Effects):
         """a and b without the repeats that subsets make, and the index that restores those."""
         a, b = self._ab(d)
         new = np.r_[True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])]
-        return a[new], b[new], slice(None) if new.all() else np.cumsum(new) - 1
+        if 2 * new.sum() > len(a):  # too few repeats to pay
+            return a, b, slice(None)
+        return a[new], b[new], np.cumsum(new) - 1
 
     def _integrated(self, d: Draws, then: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
         """The mean and variance of ``then(Σ⁻¹(y − Xβ))`` over β, and the diagonal of Σ⁻¹.
@@ -92,9 +95,18 @@ class NormalEffects(Effects):
         solve, diagonal = self._structure.solver(a, b)
         *columns, data = (then(solve(column[None])) for column in self._regression.z.T)
         coefficients = self._coefficients(d, self._gram(a, b)[1][index])
-        shift, solved = coefficients.mean() - self._regression.origin, np.stack(columns, -1)[index]
-        mean = data[index] - np.einsum("nkm,nm->nk", solved, shift)
-        return mean, coefficients.variance(solved), diagonal
+        shift, solved = coefficients.mean() - self._regression.origin, np.stack(columns, -1)
+        if isinstance(index, slice):
+            mean = data - np.einsum("nkm,nm->nk", solved, shift)
+            return mean, coefficients.variance(solved), diagonal
+        # Subsets with the same scales share their solves, so each run is two matrix products.
+        covariance = coefficients.covariance().reshape(len(index), -1)
+        mean, variance = np.empty((2, len(index), len(self._y)))
+        for i, (start, stop) in enumerate(pairwise(np.searchsorted(index, range(len(a) + 1)))):
+            x = np.ascontiguousarray(solved[i].T)
+            mean[start:stop] = data[i] - shift[start:stop] @ x
+            variance[start:stop] = covariance[start:stop] @ (x[:, None] * x).reshape(-1, x.shape[1])
+        return mean, np.maximum(variance, 0), diagonal
 
     def stable_true_moments(self, d: Draws) -> tuple[Array, Array]:
         if self._regression is None:
@@ -109,9 +121,9 @@ class NormalEffects(Effects):
         a, b, index = self._distinct(d)
         coefficients = self._coefficients(d, self._gram(a, b)[1][index])
         rows = self._regression.z[: None if self._x.size else 1, :-1]
-        return coefficients.mean() @ rows.T, coefficients.variance(rows[None]) + (a + b)[
-            index, None
-        ]
+        products = (rows[:, :, None] * rows[:, None]).reshape(len(rows), -1)
+        variance = coefficients.covariance().reshape(-1, products.shape[1]) @ products.T
+        return coefficients.mean() @ rows.T, variance + (a + b)[index, None]
 
     def stable_log_likelihood(self, d: Draws) -> Array:
         if self._regression is None:

@@ -7,7 +7,7 @@ from support import made
 
 import bayesmeta as bm
 from bayesmeta.distribution import NormalMixture
-from bayesmeta.samplers.normal import integrals
+from bayesmeta.samplers.normal import integrals, limits
 
 
 @pytest.mark.parametrize(
@@ -50,4 +50,7 @@ def test_quadrature_agrees_with_a_fine_grid(k, tau, unit):
 def test_limits_survive_a_shape_that_defeats_newton():
     weights, means, sds = np.array([0.96, 0.04]), np.array([[0, 1e3]]), np.array([[1e-3, 1]])
     expected = NormalMixture(weights, means, sds).interval()
-    assert integrals._limits(weights, means, sds)[0] == pytest.approx(expected)
+    batches = [(weights, means.T, sds.T**2)]
+    mean, variance = limits.moments(batches)
+    found = limits.quantiles(lambda: batches, mean, np.sqrt(variance), integrals.LIMITS)
+    assert found[:, 0] == pytest.approx(expected)

@@ -9,11 +9,13 @@ import pandas as pd
 
 from bayesmeta.answers.marked import Marked
 from bayesmeta.util.display import Part
+from bayesmeta.util.interface import public
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public("table", "reading", "plot")
 @dataclass(frozen=True, repr=False, eq=False)
 class Answer(Marked):
     """A table, a reading in plain words, and a plot.
@@ -36,12 +38,12 @@ class Answer(Marked):
     def _draw(self, ax: "Axes | None") -> "Axes":
         return self._plot(ax)
 
+    @property
+    def printed_table(self) -> pd.DataFrame:
+        return self.table if self._printed is None else self._printed()
+
     def _body(self) -> list[Part]:
-        return [as_printed(self), self.reading]
-
-
-def as_printed(answer: Answer) -> pd.DataFrame:
-    return answer.table if answer._printed is None else answer._printed()
+        return [self.printed_table, self.reading]
 
 
 class Tabular(Protocol):

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bayesmeta.data.measures import find_measure
 from bayesmeta.results import marginals
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.util.display import rounded
@@ -29,7 +30,11 @@ def _posterior(fit: "Fit", level: float) -> pd.DataFrame:
 
 def printed(fit: "Fit") -> pd.DataFrame:
     """Each row to the digits that its MCCI supports. An exact fit says nothing of its draws."""
-    shown = _posterior(fit, 0.95) if fit.nodes is not None else _as_text(table(fit, 0.95))
+    full = _posterior(fit, 0.95) if fit.nodes is not None else table(fit, 0.95)
+    effects = ["mean", "lower", "median", "upper"]
+    possible = find_measure(fit.studies.measure).bounds
+    full.loc["mu", effects] = full.loc["mu", effects].clip(*possible)
+    shown = full if fit.nodes is not None else _as_text(full)
     return shown if fit.model.design.terms else shown.drop("beta[Intercept]")
 
 

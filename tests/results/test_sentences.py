@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import made
 
@@ -81,3 +82,10 @@ def test_a_clustered_fit_counts_effects_and_clusters():
     studies = bm.datasets.load("konstantopoulos2011")
     assert "56 effects in 11 clusters;" in repr(bm.ThreeLevel(studies, cluster="district").fit())
     assert "56 studies;" in repr(bm.TwoLevel(studies).fit())
+
+
+def test_a_printed_fit_states_no_impossible_mean():
+    frame = pd.DataFrame({"yi": [0.99, 0.97, 0.999, 0.9], "vi": 0.002})
+    fit = bm.TwoLevel(bm.read_studies(frame, measure="PR")).fit(seed=1)
+    assert fit.summary().loc["mu", "upper"] > 1
+    assert re.search(r"\nmu .* 1\.000\n", repr(fit))

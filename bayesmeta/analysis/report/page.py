@@ -16,7 +16,6 @@ from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.analysis.wording import counted, percent
-from bayesmeta.answers.answer import as_printed
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import summary
 from bayesmeta.results.fit import Fit
@@ -122,7 +121,7 @@ def _heterogeneity(asked: Further) -> Table | None:
 def _small_studies(asked: Further) -> Table | None:
     if (answer := asked.small_studies.answer) is None:
         return None
-    return _numbers(as_printed(answer).filter([*INTERVAL, "slope", "p"]), "Method")
+    return _numbers(answer.printed_table.filter([*INTERVAL, "slope", "p"]), "Method")
 
 
 def _comparison(analysis: Analysis) -> Table:

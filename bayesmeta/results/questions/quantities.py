@@ -1,14 +1,14 @@
 """Quantities of a fit that several questions, figures and reports share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.data.measures import find_measure
-from bayesmeta.data.places import STUDIES, at_values
+from bayesmeta.data.places import STUDIES
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, Pooled
@@ -78,13 +78,6 @@ def pooled(fit: "Fit") -> Pooled:
         return found
     new = fit.predictive(at=STUDIES)
     return replace(found, new_study=new.interval(), new_study_mcci=(new.mcci.lower, new.mcci.upper))
-
-
-def mean_effect(fit: "Fit", at: Mapping[str, Any]) -> Array:
-    """Draws of the mean true effect at some moderator values."""
-    if not at:
-        return fit.variables["mu"].ravel()
-    return marginals.combination_draws(fit, at_values(fit.model.designs(), [at]), np.ones(1))
 
 
 def shrunken(fit: "Fit", level: float) -> pd.DataFrame:

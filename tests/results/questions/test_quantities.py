@@ -3,11 +3,12 @@
 import pandas as pd
 from support import assert_mean
 
-from bayesmeta.results.questions.quantities import mean_effect, shrunken
+from bayesmeta.results import marginals
+from bayesmeta.results.questions.quantities import shrunken
 
 
 def test_the_mixtures_mean_at_a_moderator_is_that_of_its_predictive(splitting):
-    draws = mean_effect(splitting, {"x": 0.9}).reshape(4, -1)
+    draws = marginals.mean_at(splitting, {"x": 0.9}).draws.reshape(4, -1)
     assert_mean(draws, splitting.predictive(at={"x": 0.9}).mean)
 
 

@@ -28,6 +28,8 @@ def changed(fit, variables=None, **members):
     result, variables = copy.copy(fit), variables or {}
     result._model, result.cache = _Changed(fit.model, members), {}
     result.variables = fit.variables | variables
+    if variables:  # Only a sampled model can have more than the quadrature knows.
+        result.nodes = None
     result.scalars = fit.scalars | {
         f"{name}{list(place) or ''}": values[:, :, *place]
         for name, values in variables.items()

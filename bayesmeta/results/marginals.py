@@ -162,8 +162,6 @@ def scalar(fit: "Fit", name: str) -> Marginal:
     if name in flags:
         included = fit.nodes.values["included"][:, flags.index(name)]
         return Discrete([0, 1], list(np.bincount(included, fit.nodes.weights, 2)))
-    if name not in fit.nodes.values:
-        return Drawn(fit.scalars[name])
     return derived(fit, lambda scales: scales[name])
 
 

@@ -58,7 +58,7 @@ def _members(cls: type) -> list[str]:
     """Methods and properties in the order of their definition. The models' are listed once."""
     names = [
         name
-        for base in reversed(cls.__mro__)
+        for base in (cls.__mro__ if cls is bm.Fit else reversed(cls.__mro__))
         if base.__module__.startswith("bayesmeta")
         for name, value in vars(base).items()
         if is_public(cls, name)

@@ -11,6 +11,7 @@ import numpy as np
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.effects.drawn import DrawnEffects
 from bayesmeta.models.effects.integrated import Components, IntegratedEffects
+from bayesmeta.models.exact_counts import ExactCounts  # noqa: F401 (registers its name)
 from bayesmeta.models.extension import Extension
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.specification import Specification

@@ -1,0 +1,85 @@
+"""The likelihood of the counts themselves, with no normal approximation and no correction."""
+
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayesmeta.data.counts import counts_of
+from bayesmeta.data.studies import Studies
+from bayesmeta.models.likelihoods import Likelihood
+from bayesmeta.models.prior import Prior
+from bayesmeta.samplers.counts.families import (
+    MEASURES,
+    Binomial,
+    Family,
+    Hypergeometric,
+    Poisson,
+    family_of,
+)
+from bayesmeta.util.errors import InputError, listing
+from bayesmeta.util.types import Array, Draws
+
+if TYPE_CHECKING:
+    from bayesmeta.models.pymc_terms import Terms
+
+_USER = "likelihood='exact'"
+_FAMILIES: WeakKeyDictionary[Studies, Family] = WeakKeyDictionary()
+
+
+def family(studies: Studies) -> Family:
+    """The distribution of these studies' counts. It is tabulated once."""
+    if studies not in _FAMILIES:
+        if studies.measure not in MEASURES:
+            raise InputError(f"{_USER} is for the measures {listing(MEASURES)}.")
+        _FAMILIES[studies] = family_of(counts_of(studies, _USER))
+    return _FAMILIES[studies]
+
+
+class ExactCounts(Likelihood):
+    """One count a study, from the family that suits the measure."""
+
+    name, description, outcome = "exact", "the exact likelihood of the counts", "counts"
+
+    def priors(self, studies: Studies) -> dict[str, Prior]:
+        family(studies)
+        return {}
+
+    def observe(self, terms: "Terms", studies: Studies, theta: Any, dims: str | None) -> None:
+        import pymc as pm
+
+        own = family(studies)
+        data: dict[str, Any] = {"observed": own.events.astype(int), "dims": dims}
+        if isinstance(own, Binomial):
+            pm.Binomial("y", own.trials.astype(int), logit_p=theta + own.offset, **data)
+        elif isinstance(own, Poisson):
+            pm.Poisson("y", pm.math.exp(theta + own.offset), **data)
+        else:
+            assert isinstance(own, Hypergeometric)
+            _observe_hypergeometric(own, theta, data)
+
+    def logp(self, studies: Studies, theta: Array, d: Draws) -> Array:
+        return family(studies).logp(theta)
+
+    def simulate(self, studies: Studies, theta: Array, d: Draws, rng: np.random.Generator) -> Array:
+        own = family(studies)
+        return own.estimates(own.draw(theta, rng))
+
+
+def _observe_hypergeometric(own: Hypergeometric, theta: Any, data: dict[str, Any]) -> None:
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    total, (first, second) = own.counts.events.sum(axis=0), own.counts.sizes
+
+    def log_ways(x: Any) -> Any:
+        return -sum(pt.gammaln(n + 1.0) for n in (x, first - x, total - x, second - total + x))
+
+    def logp(value: Any, theta: Any) -> Any:
+        other = log_ways(value) - log_ways(own.events) + (value - own.events) * theta
+        return own.spline.value(theta, pt) + other
+
+    def random(theta: Array, rng: Any = None, size: Any = None) -> Array:
+        return own.draw(np.broadcast_to(theta, size or theta.shape), rng).astype(int)
+
+    pm.CustomDist("y", theta, logp=logp, random=random, dtype="int64", **data)

@@ -89,8 +89,10 @@ def _sides(analysis: bm.Analysis, text: str) -> Iterator[str]:
 
 
 def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
-    said = _find(r"make up #% of the variation[^.]*? interval #% to #%", text.replace("over ", ""))
+    plain = text.replace("over ", "")
+    said = _find(r"make up #% of the variation[^.]*? interval #% to #%", plain)
     own = analysis.fits[analysis.headline].heterogeneity().table.iloc[0].clip(upper=99.9)
+    said = said or 3 * _find(r"make up #% of the variation[^.]*? at both ends", plain)
     if not _agree(said, own):
         yield "I² is not the model's"
         return
@@ -104,7 +106,7 @@ def _modes(analysis: bm.Analysis, text: str) -> Iterator[str]:
     table, said = analysis.comparison, _find(r"finds (one|\d+) mode", text)
     if "smooth mixture" not in table.index or not table["converged"]["smooth mixture"]:
         yield from ["it judges a shape without a converged mixture"] * bool(said)
-    elif "Apart from that row" not in text:
+    elif "Apart from th" not in text:
         if [x.replace("one", "1") for x in said] != [str(table["n_modes"]["smooth mixture"])]:
             yield "the number of modes is not the table's"
         claims = re.search("describe few studies|clearly not normal|and (a )?long tails? o", text)

@@ -38,6 +38,13 @@ def changed(fit, variables=None, **members):
     return result
 
 
+def by_draws(fit):
+    """An exact fit that is summarised from its draws, as an extended one has to be."""
+    result = changed(fit)
+    result.nodes = None
+    return result
+
+
 def with_namesakes(fit):
     """An extension that adds matrices under the names that other models give a meaning."""
     values = np.random.default_rng(0).gamma(2, size=(*fit.shape, 2, 3))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.places import Places
+from bayesmeta.data.strays import strays
 from bayesmeta.results import prediction
 from bayesmeta.results.compare import is_clear
 from bayesmeta.results.fit import Fit
@@ -14,7 +15,7 @@ from bayesmeta.results.loo import cross_validate
 
 #: A row is far out if the others give so small a chance that any of the rows would be as far.
 _SURPRISE = 0.05
-_FEWEST_FOR_AN_OUTLIER = 5
+_FEWEST_FOR_AN_OUTLIER, _MOST_SLIPS = 5, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,27 +41,30 @@ class Evidence:
         gains = one["elpd"] - two["elpd"]
         return is_clear(gains.where(one["reliable"] & two["reliable"], gains.clip(upper=0)))
 
-    def without(self, row: int) -> "Evidence":
+    def without(self, rows: tuple[int, ...]) -> "Evidence":
         cluster = self.cluster
         if cluster is not None:
             codes = next(iter(self.fits.values())).studies.cluster_codes(cluster)
-            cluster = cluster if len(set(np.delete(codes, row))) > 1 else None
-        return Evidence(_Refits(self.fits, row), cluster)
+            cluster = cluster if len(set(np.delete(codes, rows))) > 1 else None
+        return Evidence(_Refits(self.fits, rows), cluster)
+
+
+def refit_without(fit: Fit, rows: tuple[int, ...]) -> Fit:
+    if (key := ("without", *rows)) not in fit.cache:
+        rest = np.delete(np.arange(len(fit.studies)), rows)
+        fit.cache[key] = fit.refit(fit.model.subset(rest), rows[0])
+    refit: Fit = fit.cache[key]
+    return refit
 
 
 class _Refits(Mapping[str, Fit]):
-    """The fits without one row. Each is made when it is first asked for."""
+    """The fits without some rows. Each is made when it is first asked for."""
 
-    def __init__(self, fits: Mapping[str, Fit], row: int) -> None:
-        self._fits, self._row = fits, row
+    def __init__(self, fits: Mapping[str, Fit], rows: tuple[int, ...]) -> None:
+        self._fits, self._rows = fits, rows
 
     def __getitem__(self, name: str) -> Fit:
-        fit, key = self._fits[name], ("without", self._row)
-        if key not in fit.cache:
-            rest = np.delete(np.arange(len(fit.studies)), self._row)
-            fit.cache[key] = fit.refit(fit.model.subset(rest), self._row)
-        refit: Fit = fit.cache[key]
-        return refit
+        return refit_without(self._fits[name], self._rows)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fits)
@@ -71,24 +75,38 @@ class _Refits(Mapping[str, Fit]):
 
 @dataclass(frozen=True, eq=False)
 class Outlier:
-    row: int
+    #: One row, or a few that the audit takes for slips.
+    rows: tuple[int, ...]
     #: The evidence of the other rows.
     rest: Evidence
 
 
 def find_outlier(evidence: Evidence, name: str) -> Outlier | None:
-    """The row that lies furthest from this fit, if a fit to the others could not have given it."""
+    """The row that lies furthest from this fit, if a fit to the others could not have given it.
+
+    Two slips would hide each other, so the few rows that the audit suspects are tried first.
+    """
     fit = evidence.fits[name]
     y, v = fit.studies.y, fit.studies.v
-    if len(y) - len(fit.model.design.terms) < _FEWEST_FOR_AN_OUTLIER or not fit.model.can_refit:
+    spare = len(y) - len(fit.model.design.terms) - _FEWEST_FOR_AN_OUTLIER
+    if spare < 0 or not fit.model.can_refit:
         return None
     expected, spread = np.zeros(len(y)), np.zeros(len(y))
     for d, weights in fit.weighted("Looking for an outlier"):
         mean, variance = fit.effects.fresh_moments(d)
         expected, spread = expected + weights @ mean, spread + weights @ variance
-    row = int(np.argmax(np.abs(y - expected) / np.sqrt(v + spread)))
-    rest = evidence.without(row)
+    furthest = int(np.argmax(np.abs(y - expected) / np.sqrt(v + spread)))
+    candidates: list[tuple[int, ...]] = [(furthest,)]
+    if 1 < len(slips := np.flatnonzero(strays(fit.studies))) <= min(_MOST_SLIPS, spare + 1):
+        candidates.insert(0, tuple(slips.tolist()))
+    for rows in candidates:
+        if all(_is_surprising(fit, refit_without(fit, rows), row) for row in rows):
+            return Outlier(rows, evidence.without(rows))
+    return None
+
+
+def _is_surprising(fit: Fit, rest: Fit, row: int) -> bool:
     x, *w = (design.standardised[[row]] for design in fit.model.designs())
-    place = Places(x, w[0] if w else x[:, :0])
-    below = prediction.at_places(rest.fits[name], place, v[row])[0].cdf(y[row])
-    return Outlier(row, rest) if 2 * len(y) * min(below, 1 - below) < _SURPRISE else None
+    place, studies = Places(x, w[0] if w else x[:, :0]), fit.studies
+    below = prediction.at_places(rest, place, studies.v[row])[0].cdf(studies.y[row])
+    return bool(2 * len(studies) * min(below, 1 - below) < _SURPRISE)

@@ -23,7 +23,7 @@ def choice_of_model(
 ) -> str:
     """``ranking`` is None where there is one model only."""
     source = f"These numbers are from the {choice.headline!r} model"
-    if ranking is None:
+    if ranking is None or found.size.effects == 1:
         return f"{source}."
     units = "studies" if evidence.cluster is None else "clusters"
     row = "" if found.far_row is None else found.far_row.name

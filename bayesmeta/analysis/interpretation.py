@@ -14,6 +14,7 @@ from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import effects, quantities
 from bayesmeta.results.questions.numbers import Interval, Pooled
+from bayesmeta.results.questions.small_studies import funnel_slope
 
 #: An outlier is named if the range for a new study is at most this share as wide without it.
 _NARROWER = 0.75
@@ -32,11 +33,11 @@ class Size:
 
 @dataclass(frozen=True)
 class FarRow:
-    """A row that lies far from the others, and changes what would be said."""
+    """A row, or a few, far from what the others predict, which changes what would be said."""
 
     #: Such as "row 3 (Smith 2004)".
     name: str
-    effect: float
+    effects: tuple[float, ...]
     #: The headline model's results without it.
     rest: Pooled
 
@@ -48,10 +49,13 @@ class Interpretation:
     converged: bool = True
     #: The probability that a new study's true effect lies below no effect.
     below_null: float | None = None
-    #: I² in percent, unless the model has one effect for all.
+    #: I² in percent, unless the model has one effect for all or as many terms as studies.
     i2: Interval | None = None
     #: Whether the effects vary less than sampling error alone would make them.
     alike: bool = False
+    varies: bool = True
+    #: The slope and p-value of Egger's test, if that shows small-study effects.
+    funnel: tuple[float, float] | None = None
     ignores_clusters: bool = False
     shape: Shape | None = None
     #: Whether a model of any shape was fitted, but did not converge.
@@ -76,7 +80,8 @@ def interpret(evidence: Evidence, choice: Choice, size: Size) -> Interpretation:
     measure, varies = find_measure(fit.studies.measure), quantities.effects_vary(fit)
     directed = varies and measure.null is not None and measure.null not in measure.bounds
     standings = {name: each.model.about.standing for name, each in evidence.fits.items()}
-    shares = effects.heterogeneity(fit, 0.95) if varies else None
+    terms = len(fit.model.design.terms)
+    shares = effects.heterogeneity(fit, 0.95) if varies and size.effects > terms + 1 else None
     believed = 1 if shape is None else len(shape.modes)
     return Interpretation(
         size=size,
@@ -85,6 +90,8 @@ def interpret(evidence: Evidence, choice: Choice, size: Size) -> Interpretation:
         below_null=fit.predictive(at=STUDIES).cdf(measure.null) if directed else None,
         i2=None if shares is None else Interval(*shares.table.iloc[0]),
         alike=shares is not None and shares.alike,
+        varies=varies,
+        funnel=funnel_slope(fit) if size.clusters is None else None,
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),
@@ -107,5 +114,5 @@ def _far_row(fit: Fit, choice: Choice, shape: Shape | None) -> FarRow | None:
     decides = PassedOver.ONE_ROW in choice.passed_over.values() or (shape and shape.without_outlier)
     if not decides and widths[1] > _NARROWER * widths[0]:
         return None
-    name = fit.studies.name_rows(np.arange(len(fit.studies)) == outlier.row)
-    return FarRow(name, float(fit.studies.y[outlier.row]), rest)
+    effects = tuple(fit.studies.y[list(outlier.rows)])
+    return FarRow(fit.studies.name_studies(outlier.rows), effects, rest)

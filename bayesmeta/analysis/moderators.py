@@ -2,9 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
+from bayesmeta.analysis.evidence import refit_without
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.categories import find_categories
+from bayesmeta.data.terms import terms_of
 from bayesmeta.models.base import Model
+from bayesmeta.results import marginals
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions.terms import Finding
@@ -37,11 +42,36 @@ def require_separable(models: Iterable[Model], cluster: str | None) -> None:
 
 def paragraphs(found: Sequence[Finding], fits: Mapping[str, Fit], headline: str) -> list[str]:
     """One for each term of the reported model, and then what qualifies them all."""
+    fit = fits[headline]
     said = [
-        joined("NOT CONVERGED:" * (fits[headline].converged and not x.converged), x.sentences)
+        joined("NOT CONVERGED:" * (fit.converged and not x.converged), x.sentences, _lever(fit, x))
         for x in found
     ]
     return list(filter(None, [*said, joined(_caution(found), _left_out(fits, headline))]))
+
+
+def _lever(fit: Fit, finding: Finding) -> str:
+    """For a clear slope, the one row without which it would not be clear."""
+    design = fit.model.design
+    plain = (
+        all(len(term.factors) == 1 for term in terms_of(design)) and finding.name in design.terms
+    )
+    if not (finding.clear and plain and fit.model.can_refit) or "slopes" not in finding.analysed:
+        return ""
+    if finding.test.df > 1 or marginals.has_moderated_weights(fit):
+        return ""
+    # How far leaving out each row would move the slope of a weighted regression.
+    root = 1 / np.sqrt(fit.studies.v + marginals.tau(fit).median ** 2)
+    x = root[:, None] * np.column_stack([np.ones(len(root)), design.standardised])
+    inverse, y = np.linalg.pinv(x), root * fit.studies.y
+    own, rest = inverse[1 + design.terms.index(finding.name)], 1 - (x * inverse.T).sum(axis=1)
+    moves = own * (y - x @ (inverse @ y)) / np.maximum(rest, 1e-9)
+    row = int(np.argmax(moves * np.sign(own @ y)))
+    refit = refit_without(fit, (row,))
+    _, lower, upper = marginals.scalar(refit, f"beta[{finding.name}]").interval()
+    if not (refit.converged and lower < 0 < upper):
+        return ""
+    return f"Without {fit.studies.name_studies([row])}, the trend would not be clear."
 
 
 def _caution(found: Sequence[Finding]) -> str:

@@ -222,6 +222,7 @@ def _model(fit: Fit) -> dict[str, Any]:
         "model": fit.model.title(),
         "sampler": fit.sampler,
         "converged": fit.converged,
+        "caveat": joined(doubt_of_phi(fit), fit.model.caveat()),
         "problems": list(fit.problems),
         "priors": {key: prior.record() for key, prior in fit.model.priors.items()},
         "summary": json_rows(fit.summary().rename_axis("parameter").reset_index()),

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from bayesmeta.analysis.interpretation import FarRow, Interpretation, Size
+from bayesmeta.analysis.interpretation import Interpretation, Size
 from bayesmeta.analysis.shape import Doubt, LongTail, Shape
 from bayesmeta.answers.phrases import chance, joined, reported, reported_together
+from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import sentences
 from bayesmeta.results.questions.numbers import Pooled
@@ -87,9 +88,10 @@ def _direction(found: Interpretation) -> str:
 
 
 def _heterogeneity(found: Interpretation) -> str:
-    if found.i2 is None or found.size.effects == 1:
+    if found.i2 is None:
         return ""
     share, lower, upper = (percent(x) for x in found.i2)
+    limits = f"{lower} at both ends" if lower == upper else f"{lower} to {upper}"
     units = "studies" if found.size.clusters is None else "effects"
     left = "that the moderators leave" if found.pooled.moderated else "in the results"
     if found.alike:
@@ -97,11 +99,11 @@ def _heterogeneity(found: Interpretation) -> str:
             f"{'Beyond the moderators, the' if found.pooled.moderated else 'The'} results agree at "
             "least as well as chance would have them, so they give no sign of real differences. "
             f"The data and the prior still let those make up {share} of the variation (I², 95% "
-            f"credible interval {lower} to {upper})."
+            f"credible interval {limits})."
         )
     return (
         f"Real differences between the {units}, rather than chance, make up {share} of the "
-        f"variation {left} (I², 95% credible interval {lower} to {upper})."
+        f"variation {left} (I², 95% credible interval {limits})."
     )
 
 
@@ -115,8 +117,13 @@ def shape(found: Interpretation) -> str:
     if found.shape is None:
         failed = "The shape of the effects was not judged: the model for that did not converge."
         return failed * found.shape_failed
-    start = "Apart from that row, a" if found.shape.without_outlier else "A"
-    return f"{start} model that lets the effects take any shape finds {_modes(found, found.shape)}"
+    start = "A"
+    if found.shape.without_outlier:
+        many = found.far_row is not None and len(found.far_row.effects) > 1
+        start = f"Apart from {'those rows' if many else 'that row'}, a"
+    blind = ", but ignores the clusters," * (found.size.clusters is not None)
+    modes = _modes(found, found.shape)
+    return f"{start} model that lets the effects take any shape{blind} finds {modes}"
 
 
 def _modes(found: Interpretation, shape: Shape) -> str:
@@ -130,7 +137,7 @@ def _modes(found: Interpretation, shape: Shape) -> str:
         return f"{several}. The moderators account for them, so read those rather than the mean."
     if shape.doubt is None:
         return f"{several}, so the mean may describe few studies."
-    clustered = " It also ignores the clusters, which can look like modes." * (units == "clusters")
+    clustered = " Clusters too can look like modes." * (units == "clusters")
     return f"{several}. {_DOUBTS[shape.doubt]}.{clustered}"
 
 
@@ -139,18 +146,25 @@ def far_row(found: Interpretation) -> str:
         return ""
     measure = find_measure(found.pooled.measure)
     decides = found.shape is not None and found.shape.without_outlier
+    values = enumerated([rounded(measure.back(effect)) for effect in far.effects])
+    if len(far.effects) > 1:
+        return joined(
+            f"The values of {values} in {far.name} lie outside what the other studies predict; "
+            "check them against their sources.",
+            _without(far.rest, "them"),
+            "They alone change the shape of the effects." * decides,
+        )
     return joined(
-        f"The {measure.reported} of {rounded(measure.back(far.effect))} in {far.name} lies far "
-        "from all the others; check it against its source.",
-        _without(far),
+        f"The {measure.reported} of {values} in {far.name} lies outside what the other studies "
+        "predict for one of its precision; check it against its source.",
+        _without(far.rest, "it"),
         "It alone changes the shape of the effects." * decides,
     )
 
 
-def _without(far: FarRow) -> str:
-    rest = far.rest
+def _without(rest: Pooled, them: str) -> str:
     mean, lower, upper = reported_together(rest.measure, rest.mean, rest.mcci)
-    text = f"Without it the pooled value would be {mean} ({lower} to {upper})"
+    text = f"Without {them} the pooled value would be {mean} ({lower} to {upper})"
     if rest.new_study is not None:
         text += ", and a new study's would lie between {} and {}".format(*sentences.limits(rest))
     return f"{text}."
@@ -161,7 +175,19 @@ def cautions(found: Interpretation) -> str:
     few = f"With so few {units} ({count}), the spread of the effects, and so every interval, "
     few += "depends on the prior."
     return joined(
-        few * (count <= _FEW_FOR_A_SPREAD and found.i2 is not None),
+        few * (count <= _FEW_FOR_A_SPREAD and found.varies),
+        _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,
+    )
+
+
+def _funnel(found: Interpretation) -> str:
+    if found.funnel is None:
+        return ""
+    slope, p = found.funnel
+    return (
+        f"Less precise studies tend to report {'larger' if slope > 0 else 'smaller'} values "
+        f"(random-effects Egger test, {p_value(p)}), so the pooled value may be biased; "
+        "publication bias is one possible cause."
     )

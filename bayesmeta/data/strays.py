@@ -40,14 +40,23 @@ class _Others(NamedTuple):
         return np.asarray(np.abs(y - self.mean) / np.sqrt(self.variance + v))
 
 
+def strays(studies: Studies) -> Array:
+    """Which rows lie so far from all the others that a slip is likely."""
+    if len(studies) < _FEWEST:
+        return np.zeros(len(studies), bool)
+    limits = _RATIOS if find_measure(studies.measure).is_ratio else _OTHERS
+    return _far(studies.y, _variances(studies), *limits)
+
+
+def _variances(studies: Studies) -> Array:
+    """A huge standardised effect has a huge variance, which must not excuse it."""
+    v = studies.v
+    return np.minimum(v, 10 * np.median(v)) if str(studies.measure).startswith("SM") else v
+
+
 def sentences(studies: Studies) -> Iterator[str]:
     """One for each stray, with its likely cause; or one for all, if there are many."""
-    if len(studies) < _FEWEST:
-        return
-    y, v = studies.y, studies.v
-    if str(studies.measure).startswith("SM"):  # A huge standardised effect has a huge variance.
-        v = np.minimum(v, 10 * np.median(v))
-    far = _far(y, v, *(_RATIOS if find_measure(studies.measure).is_ratio else _OTHERS))
+    y, v, far = studies.y, _variances(studies), strays(studies)
     if far.sum() > _MOST_EXPLAINED:
         yield (
             f"The effects in {studies.name_rows(far)} are very far from all the others. Check "

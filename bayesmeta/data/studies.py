@@ -13,7 +13,7 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows
 from bayesmeta.util import validate
 from bayesmeta.util.display import as_html
-from bayesmeta.util.errors import InputError, warn
+from bayesmeta.util.errors import InputError, listing, warn
 from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array
 
@@ -199,6 +199,14 @@ class Studies:
         labels = self.indexed["study"][np.asarray(mask)]
         named = list(labels) if "label" in dict(self.roles) else None
         return name_rows(labels.index, named, in_file=self.in_file)
+
+    def name_studies(self, rows: Iterable[int]) -> str:
+        """`name_rows` by position, with the numbers that stand for labels in other results."""
+        mask = np.isin(np.arange(len(self)), list(rows))
+        labels, name = self.indexed["study"][mask], self.name_rows(mask)
+        if "label" in dict(self.roles) or list(labels) == list(map(str, labels.index)):
+            return name
+        return f"{name} ({'study' if len(labels) == 1 else 'studies'} {listing(labels)})"
 
     def complete(self, columns: Iterable[str]) -> "Studies":
         """Leave out, with a warning, the rows that lack a value in any of the columns."""

@@ -111,7 +111,7 @@ class PoolResult(NormalResult):
             return (
                 "In a category fitted alone, Knapp-Hartung may only enlarge the standard error.",
             )
-        return tuple(_shortened(_scatter(self.sample, self.tau2)))
+        return tuple(_shortened(_scatter(self.sample, self.tau2), self.tau2))
 
     def _title(self) -> str:
         if self.method == "FE":
@@ -250,13 +250,14 @@ def _notes(
             f"The likelihood has a lower peak too, at τ² = {listing(map(rounded, rivals))}. "
             "Software that climbs from one starting value may report that one."
         )
-    return (*notes, *_shortened(inflation))
+    return (*notes, *_shortened(inflation, tau2))
 
 
-def _shortened(inflation: float) -> list[str]:
+def _shortened(inflation: float, tau2: float) -> list[str]:
     if inflation >= 0.9:
         return []
+    cause = "scatter less than this τ² implies" if tau2 else "agree unusually well"
     return [
         f"The Knapp-Hartung standard errors are only {rounded(inflation**0.5, 2)} times the "
-        "Wald ones, because the effects agree unusually well. Compare with test='z'."
+        f"Wald ones, because the effects {cause}. Compare with test='z'."
     ]

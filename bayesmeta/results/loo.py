@@ -74,7 +74,8 @@ class CrossValidation(Marked):
         doubtful = self.table.index[~self.table["reliable"]]
         if not len(doubtful):
             return ""
-        names = listing((f"cluster {x}" if self.cluster else x for x in doubtful), 4)
+        unit = "cluster" if self.cluster else "study"
+        names = listing((f"{unit} {x}" if self.cluster or x.isdigit() else x for x in doubtful), 4)
         if self.exact:
             them = "it" if len(doubtful) == 1 else "them"
             cause = f"the quadrature does not cover the posterior without {them}, and no refit"

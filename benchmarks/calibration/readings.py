@@ -20,7 +20,7 @@ CLAIMS = {
     "modes, as a finding": "may describe few studies",
     "modes, as a hint": "only a hint",
     "long tails": "long tails? o",
-    "a row named": "lies far from all the others",
+    "a row named": "outside what the other studies",
 }
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import pytest
-from stand_ins import HEAVY, changed, with_namesakes
+from stand_ins import HEAVY, by_draws, changed, with_namesakes
 from support import studies, table
 
 import bayesmeta as bm
@@ -105,7 +105,7 @@ def test_one_row_that_would_decide_is_named_and_overturns_nothing(run, slip):
     reading = analysis.reading
     assert analysis.comparison["elpd"].idxmax() == "smooth"
     assert analysis.headline == "two-level"
-    assert re.search(r"odds ratio of \S+ in row 6 \(S5\).* lies far from all the others", reading)
+    assert re.search(r"odds ratio of \S+ in row 6 \(S5\).* lies outside what the other", reading)
     assert re.search(r"'smooth' scores higher, but its lead rests on row 6 \(S5\)", reading)
     assert "It alone changes the shape" in reading
     assert "Apart from that row, a model" in reading
@@ -114,8 +114,19 @@ def test_one_row_that_would_decide_is_named_and_overturns_nothing(run, slip):
     assert list(map(float, said.groups())) == pytest.approx(np.exp(clean), abs=0.01)
 
 
+def test_two_slips_cannot_hide_each_other(run, tmp_path):
+    frame = table("hackshaw1998")[["yi", "vi"]]
+    frame.loc[[5, 20], "yi"] = 7.5, 6.9
+    frame.to_csv(tmp_path / "slips.csv", index=False)
+    analysis = run(bm.read_studies(tmp_path / "slips.csv", measure="OR"), "two-level", "smooth")
+    assert analysis.headline == "two-level"
+    assert "in rows 7, 22 of the file (studies 6, 21) lie outside" in analysis.reading
+    assert "Apart from those rows" in analysis.reading
+    assert "long tail" not in analysis.reading
+
+
 def test_no_row_is_named_in_ordinary_data(run):
-    assert "lies far" not in run(studies("hackshaw1998"), "two-level").reading
+    assert "outside what" not in run(studies("hackshaw1998"), "two-level").reading
 
 
 def test_modes_that_hold_without_the_far_row_stay_a_finding(run, evenly):
@@ -128,6 +139,6 @@ def test_modes_that_hold_without_the_far_row_stay_a_finding(run, evenly):
 
 def test_an_extensions_variables_change_no_conclusion(bcg):
     fit = bm.FixedEffect(bcg).fit(seed=1, draws=50)
-    evidence = [Evidence({"a": x}, None) for x in (with_namesakes(fit), fit)]
+    evidence = [Evidence({"a": x}, None) for x in (with_namesakes(fit), by_draws(fit))]
     extended, plain = (interpret(x, choose(x), Size(13)) for x in evidence)
     assert extended == plain

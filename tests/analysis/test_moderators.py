@@ -101,3 +101,22 @@ def test_separate_tau_is_refused_before_any_fit(noise, monkeypatch, moderators, 
     frame = pd.DataFrame({"yi": noise, "vi": 0.02, "group": GROUPS, "u": np.arange(16)})
     with pytest.raises(bm.InputError, match=message):
         bm.analyze(frame, moderators=moderators, separate_tau=True)
+
+
+@pytest.mark.parametrize(("slope", "last", "named"), [(0, 1.2, True), (0.04, 0, False)])
+def test_a_trend_that_rests_on_one_row_says_so(run, noise, slope, last, named):
+    x = np.r_[np.tile([1.0, 4, 8, 11], 4), 30]
+    y = np.r_[noise[np.arange(16) * 3 % 16] / 2, last] + slope * x
+    reading = run(y, "two-level", v=0.01, columns={"x": x}, moderators="x").reading
+    assert "The trend is clear" in reading
+    assert ("Without row 17 (counting from 1), the trend would not" in reading) == named
+
+
+@pytest.mark.parametrize("slopes", [(0.8, -0.8), (-0.3, 0.5)])
+def test_an_interaction_gives_the_slope_in_each_category(run, noise, slopes):
+    x = np.tile([-1.0, 1, 0, 0.5, 0.5, 0, 1, -1], 2)
+    columns = {"group": GROUPS, "x": x}
+    y = noise / 3 + np.repeat(slopes, 8) * x
+    reading = run(y, "two-level", v=0.005, columns=columns, moderators="group * x").reading
+    said = re.search(r"changes by (\S+) in 'a' .*? and (\S+) in 'b'", reading)
+    assert list(map(float, said.groups())) == pytest.approx(slopes, abs=0.02)

@@ -28,7 +28,7 @@ def test_clear_modes_are_a_finding(run):
     assert "finds 2 modes" in analysis.reading
     assert "may describe few studies" in analysis.reading
     assert "hint" not in analysis.reading
-    assert "far from all the others" not in analysis.reading
+    assert "outside what the other" not in analysis.reading
 
 
 def test_modes_without_a_rival_or_without_a_better_score_are_a_hint(run):
@@ -43,7 +43,8 @@ def test_modes_that_are_clusters_are_a_hint(run, evenly):
     analysis = run(y, "three-level", "smooth", columns={"paper": paper}, cluster="paper")
     assert analysis.headline == "three-level"
     assert "only a hint" in analysis.reading
-    assert "ignores the clusters, which can look like modes" in analysis.reading
+    assert "but ignores the clusters, finds" in analysis.reading
+    assert "Clusters too can look like modes" in analysis.reading
 
 
 def test_modes_are_put_down_to_a_moderator_only_if_it_parts_them(run, evenly):

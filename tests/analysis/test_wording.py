@@ -122,3 +122,19 @@ def test_effects_that_agree_are_not_said_to_differ(run, evenly, spread, alike):
     reading = run(spread * evenly(8), "two-level").reading
     assert ("no sign of real differences" in reading) == alike
     assert ("Real differences between the studies" in reading) != alike
+
+
+@pytest.mark.parametrize(("tilt", "said"), [(3, ["larger"]), (-3, ["smaller"]), (0, [])])
+def test_a_lopsided_funnel_qualifies_the_finding(run, evenly, tilt, said):
+    se = np.repeat([0.05, 0.15, 0.3, 0.5], 5)
+    reading = run(se * (tilt + np.tile(evenly(5), 4)), "two-level", v=se**2).reading
+    assert re.findall(r"Less precise studies tend to report (\w+)", reading) == said
+
+
+def test_nothing_is_claimed_that_so_few_studies_cannot_show(run):
+    assert "leave-one-out" not in run([0.3], "fixed", "two-level").reading
+    for count, said in (2, False), (4, True):
+        columns = {"g": list("abab")[:count]}
+        analysis = run([0.2, 0.9, 0.8, 0.1][:count], "two-level", columns=columns, moderators="g")
+        assert ("I²" in analysis.reading) == said
+        assert "depends on the prior" in analysis.reading

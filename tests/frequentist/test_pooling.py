@@ -154,3 +154,10 @@ def test_a_short_knapp_hartung_interval_is_pointed_out(make):
 def test_ratios_print_as_ratios(bcg):
     assert "risk ratio 0.489, 0.344 to 0.696" in repr(pool(bcg))
     assert "<th>ratio</th>" in pool(bcg, moderators="ablat")._repr_html_()
+
+
+def test_heterogeneous_effects_are_not_said_to_agree(make):
+    studies = make([0.06, *np.linspace(-1.3, -0.3, 12)], [0.001, *[0.2] * 12])
+    result = pool(studies, test="knha")
+    assert result.q_p < 0.001
+    assert "scatter less than this τ² implies" in result.notes[0]

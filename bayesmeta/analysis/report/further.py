@@ -8,6 +8,8 @@ from bayesmeta.answers.answer import Answer
 from bayesmeta.util.errors import InputError
 
 _SLOW = "was run, because every refit of this model needs PyMC and would be slow."
+_CONSTANT = "The reported model assumes one true effect for all, so it has no I²."
+_TOO_FEW = "The studies are too few to tell anything of I²."
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def ask(analysis: Analysis) -> Further:
         Asked(None, f"No test of small-study effects {_SLOW} See Fit.small_study_effects().")
         if slow
         else _try(fit.small_study_effects, "Small-study effects could not be tested."),
-        Asked(None, "The reported model assumes one true effect for all, so it has no I².")
+        Asked(None, _TOO_FEW if analysis.found.varies else _CONSTANT)
         if analysis.found.i2 is None
         else _try(fit.heterogeneity, "I² could not be computed."),
     )

@@ -100,7 +100,7 @@ def _choice(analysis: Analysis, works: Bibliography) -> str:
     return (
         f"Models were compared by {loss} and by {loo}. A fixed rule chose the model to report: "
         "the most conventional for the design, unless another predicted clearly better, with and "
-        "without any single outlying effect. Unconverged fits, the fixed-effect model and the "
+        "without any outlying effect. Unconverged fits, the fixed-effect model and the "
         "discrete mixture were passed over where there was another."
     )
 

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import special
 
 from bayesmeta.data import places
+from bayesmeta.data.measures import find_measure
 from bayesmeta.results import marginals
 from bayesmeta.results.questions import checks, scope
 from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.questions.precision import chance_of
-from bayesmeta.util.errors import InputError
+from bayesmeta.results.questions.verdicts import ENOUGH_FOR_A_FUNNEL
+from bayesmeta.util.errors import InputError, without_input_warnings
 from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:
@@ -48,6 +50,20 @@ def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
         se=np.sqrt(fit.studies.v),
         unconverged=unconverged,
     )
+
+
+def funnel_slope(fit: "Fit") -> tuple[float, float] | None:
+    """The slope and p-value of the random-effects Egger test, where it applies and finds one."""
+    directed = find_measure(fit.studies.measure).null is not None
+    if not (directed and fit.model.is_independent()) or len(fit.studies) < ENOUGH_FOR_A_FUNNEL:
+        return None
+    try:
+        _require_testable(fit)
+        with without_input_warnings():
+            found = _random_effects_egger(fit, 0.95)
+    except InputError:
+        return None
+    return (found["slope"], found["p"]) if found["p"] < 0.05 else None
 
 
 def _require_testable(fit: "Fit") -> None:

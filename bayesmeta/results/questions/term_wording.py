@@ -56,18 +56,32 @@ def slope(
     name: str, row: pd.Series, span: float, measure: str | None, level: float, average: bool
 ) -> str:
     """``span`` is the range of the studies' values. ``average`` is for a mean that may curve."""
+    start, step, scale = _each_step(name, span, measure)
+    size, lower, upper = differences(scale, step * row[INTERVAL], step * row["mcci"])
+    limits = f"{interval_name(level, True)} {lower} to {upper}"
+    return f"{start} {size}{' on average' * average} ({limits})."
+
+
+def slopes(name: str, rows: pd.DataFrame, span: float, measure: str | None, level: float) -> str:
+    """``rows`` has one slope for each category."""
+    (start, step, scale), stated = _each_step(name, span, measure), list[str]()
+    for label, row in rows.iterrows():
+        size, lower, upper = differences(scale, step * row[INTERVAL], step * row["mcci"])
+        first = "" if stated else f"{interval_name(level, True)} "
+        stated.append(f"{size} in {named([label])} ({first}{lower} to {upper})")
+    return f"{start} {in_a_row(stated)}."
+
+
+def _each_step(name: str, span: float, measure: str | None) -> tuple[str, float, Measure]:
+    """How a sentence on a slope starts, the step that it names, and the slope's scale."""
     step = 1.0 if _SPANS[0] <= span < _SPANS[1] else 10.0 ** math.floor(math.log10(span / 2))
     scale, own = unbounded(contrast_measure(measure)), find_measure(measure)
-    size, lower, upper = differences(scale, step * row[INTERVAL], step * row["mcci"])
     if own.is_ratio:
         what = f"the {own.reported} is multiplied by"
     else:
         what = "the odds are multiplied by" if scale.is_ratio else f"{the(own.analysed)} changes by"
     amount = f"{step:,.0f}" if step >= 1 else f"{step:g}"
-    return (
-        f"For each increase of {amount} in {name!r}, {what} {size}{' on average' * average} "
-        f"({interval_name(level, True)} {lower} to {upper})."
-    )
+    return f"For each increase of {amount} in {name!r}, {what}", step, scale
 
 
 def adjusted(others: list[str]) -> str:

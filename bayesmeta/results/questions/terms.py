@@ -14,6 +14,7 @@ from bayesmeta.answers.subgroups import INTERVAL, Omnibus
 from bayesmeta.data import terms
 from bayesmeta.data.categories import find_categories
 from bayesmeta.data.design import Design, build_design
+from bayesmeta.data.formula import uses
 from bayesmeta.data.places import Places
 from bayesmeta.data.terms import Term
 from bayesmeta.results import joint, marginals
@@ -127,7 +128,7 @@ class _Terms:
         found = split.with_spread(split.means(self.level))
         found = split.with_pairs(found, only_first=len(found.means) > _MOST_PAIRED)
         assert found.pairs is not None
-        inclusion = None if found.separate else self._inclusion(family)
+        inclusion = self._inclusion(family)
         sentences = joined(
             subgroup_wording.means(found),
             subgroup_wording.gap(found),
@@ -152,7 +153,8 @@ class _Terms:
         margins = all(term.parts - {part} in [t.parts for t in every] for part in term.parts)
         alone = sum(len(t.factors) == 1 and t.columns == term.columns for t in every) == 1
         if len(term.factors) > 1 and margins:
-            said, claim = "", term_wording.interaction([terms.plain(f.expr) for f in term.factors])
+            said = self._slopes_by_category(term)
+            claim = term_wording.interaction([terms.plain(f.expr) for f in term.factors])
         elif alone and len(term.factors) == len(term.slopes) == 1:
             span = float(np.ptp(design.raw[:, term.slopes[0]]))
             average = marginals.has_moderated_weights(self.fit)
@@ -163,6 +165,27 @@ class _Terms:
         else:
             said, claim = "", term_wording.addition(term.name)
         return self._judged(term.name, [term], said, claim, rows)
+
+    def _slopes_by_category(self, term: Term) -> str:
+        """For the interaction of a plain number with a few categories, the slope in each."""
+        assert self.design.data is not None
+        found = {name: find_categories(self.fit.model.designs(), name) for name in term.columns}
+        numbers = [name for name, groups in found.items() if groups is None]
+        groups = next(filter(None, found.values()), None)
+        if groups is None or len(found) != 2 or len(numbers) != 1:
+            return ""
+        number, every = numbers[0], terms.terms_of(self.design)
+        forms = {terms.plain(f.expr) for t in every for f in t.factors if number in uses(f)[0]}
+        if forms != {number} or len(groups.labels) > _MOST_PAIRED:
+            return ""
+        lower, upper = map(float, self.design.data[number].agg(["min", "max"]))
+        points = [point | {number: end} for point in groups.points for end in (lower, upper)]
+        means, weights = joint.of_means(self.fit, points), np.array([-1, 1]) / (upper - lower)
+        each = [means.marginal(row) for row in np.kron(np.eye(len(groups.labels)), weights)]
+        rows = intervals(each, pd.Index(groups.labels), self.level)
+        return term_wording.slopes(
+            number, rows, upper - lower, self.fit.studies.measure, self.level
+        )
 
     def _curve(self, family: list[Term]) -> Finding:
         """A number with several slopes, such as a polynomial, by its means at some values."""

@@ -8,7 +8,7 @@ from bayesmeta.results.questions import checks
 from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.util.errors import listing
 
-_ENOUGH_FOR_A_FUNNEL = 10
+ENOUGH_FOR_A_FUNNEL = 10
 #: The measures whose standard error is computed from the effect, or from the same counts.
 _TILTED = ("SMD", "SMDH", "SMCC", "SMCR", "OR", "RR", "RD", "IRR", "COR", "PR", "PLO", "IR", "IRLN")
 _SIDES = {1: "lies above", -1: "lies below", 0: "includes"}
@@ -57,9 +57,9 @@ def small_studies(found: checks.SmallStudies) -> str:
         f"{peese} by PEESE."
     )
     return joined(
-        f"With only {units}, these tests mean little: they need {_ENOUGH_FOR_A_FUNNEL} "
+        f"With only {units}, these tests mean little: they need {ENOUGH_FOR_A_FUNNEL} "
         f"{'clusters' if units.clusters else units.many}."
-        if (units.clusters or units.k) < _ENOUGH_FOR_A_FUNNEL
+        if (units.clusters or units.k) < ENOUGH_FOR_A_FUNNEL
         else "",
         _asymmetry(found) if units.separate else _asymmetry_if_dependent(found),
         found.condition.opening(units, extrapolation),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from stand_ins import with_namesakes
+from stand_ins import by_draws, with_namesakes
 
 import bayesmeta as bm
 
@@ -80,7 +80,7 @@ def pixels(answer):
 
 
 def test_these_are_all_the_questions():
-    methods = vars(bm.Fit).items()
+    methods = [item for base in bm.Fit.__mro__ for item in vars(base).items()]
     returns = {name: getattr(x, "__annotations__", {}).get("return") for name, x in methods}
     asked = {name for name, kind in returns.items() if kind is bm.Answer and name[0] != "_"}
     assert asked == set(QUESTIONS)
@@ -107,5 +107,7 @@ def test_a_pickled_answer_remembers_that_its_fit_has_not_converged(bcg_fit):
 @pytest.mark.parametrize("question", ["heterogeneity", "cumulative"])
 def test_an_extensions_variables_are_not_mistaken_for_the_models(bcg, model, question):
     fit, options = model(bcg).fit(seed=1, draws=50), QUESTIONS[question]
-    extended, plain = (getattr(x, question)(**options) for x in (with_namesakes(fit), fit))
+    extended, plain = (
+        getattr(x, question)(**options) for x in (with_namesakes(fit), by_draws(fit))
+    )
     assert repr(extended) == repr(plain)

@@ -1,5 +1,6 @@
 """The last step of reading: incomplete rows, the known covariance, and the Studies themselves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ import pandas as pd
 from bayesmeta.data import column_names, faults, matrices
 from bayesmeta.data.effects import Effects
 from bayesmeta.data.measures import find_measure
-from bayesmeta.data.origins import in_words
+from bayesmeta.data.origins import Basis, in_words
 from bayesmeta.data.phrases import option
 from bayesmeta.data.studies import SOURCES, Studies
 from bayesmeta.data.table import RawTable, as_floats
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
 
 # The largest size that each measure can have; beyond it are percentages and slips.
 _BOUNDS = {"COR": (-1, 1), "RD": (-1, 1), "PR": (0, 1)}
+REVERSED = "Reversed the effect of"
 
 
 def assemble(
@@ -61,7 +64,16 @@ def assemble(
         doubts=tuple(dict.fromkeys(table.record.doubts)),
         in_file=table.in_file,
         unadvised=tuple(table.record.unadvised),
+        tallies=_tallies(effects, reverse),
     )
+
+
+def _tallies(effects: Effects, reverse: Array | None) -> Tallies | None:
+    if effects.tallies is None:
+        return None
+    direct = [origin is not None and origin.basis is Basis.COUNTS for origin in effects.origins]
+    tallies = replace(effects.tallies, direct=np.array(direct))
+    return tallies if reverse is None else tallies.turned(reverse)
 
 
 def _mixed(table: RawTable, origins: Array) -> Array | None:
@@ -84,7 +96,7 @@ def _reversed(
             f"{option('reverse')}."
         )
     if rows.any():
-        table.record.note(f"Reversed the effect of {table.name_rows(rows)}.")
+        table.record.note(f"{REVERSED} {table.name_rows(rows)}.")
     if matrix is not None:
         signs = np.where(rows, -1.0, 1.0)
         matrix = matrix.multiply(signs[:, None]).multiply(signs[None, :]).tocsr()

@@ -19,11 +19,13 @@ from bayesmeta.data.origins import Basis, Origin
 from bayesmeta.data.phrases import option, where_option
 from bayesmeta.data.summaries import ADD, from_summaries
 from bayesmeta.data.table import RawTable
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.util.errors import InputError, listing
 from bayesmeta.util.types import Array
 
 _OF_MEANS = ("MD", "SMD", "SMDH", "ROM", "CVR")
-_NOT_ESTIMABLE = "the review marks it as not estimable"
+NOT_ESTIMABLE = "the review marks it as not estimable"
+NON_EVENTS = "The review counts those without the event, and so do these effects."
 
 
 def read_effects(table: RawTable, analysis: Analysis, asked: Request) -> Effects:
@@ -58,7 +60,7 @@ def read_effects(table: RawTable, analysis: Analysis, asked: Request) -> Effects
     y, v = (
         np.where(estimable & reading.defined, x, np.nan) for x in (result.y, np.asarray(result.v))
     )
-    return replace(result, y=y, v=v, missing={_NOT_ESTIMABLE: ~estimable}, confirmed=True)
+    return replace(result, y=y, v=v, missing={NOT_ESTIMABLE: ~estimable}, confirmed=True)
 
 
 def _leave_out_subgroup_rows(table: RawTable) -> None:
@@ -193,7 +195,7 @@ def _as_reviewed(table: RawTable, reading: Reading, estimable: Array) -> Effects
     y, v, kind = reading.y, reading.v, find_measure(reading.measure)
     table.record.note(f"Computed the review's {kind.reported} from the {reading.basis.value}.")
     if reading.swapped:
-        table.record.note("The review counts those without the event, and so do these effects.")
+        table.record.note(NON_EVENTS)
     if reading.measure == "SMD":
         with np.errstate(all="ignore"):
             y, v = arithmetic.hedges_g(**reading.cells)
@@ -208,7 +210,10 @@ def _as_reviewed(table: RawTable, reading: Reading, estimable: Array) -> Effects
             "cell, as Cochrane does.",
             loud=True,
         )
-    return Effects(y, v, reading.measure, np.full(len(table), Origin(reading.basis)))
+    result = Effects(y, v, reading.measure, np.full(len(table), Origin(reading.basis)))
+    if reading.basis is Basis.COUNTS:
+        result.tallies = Tallies.of(table.rows, reading.cells, reading.columns)
+    return result
 
 
 def _recomputed(table: RawTable, reading: Reading, asked: Request, *, loud: bool) -> Effects:
@@ -230,5 +235,5 @@ def _recomputed(table: RawTable, reading: Reading, asked: Request, *, loud: bool
     for name in reading.columns.keys() & {"n1i", "n2i", "sd1i", "sd2i"}:
         used &= table.scratch().numbers(reading.columns[name]) != 0  # 0 marks an unused cell.
     result = from_summaries(table, reading.columns, Request({}, measure, add=asked.add), used)
-    result.missing[_NOT_ESTIMABLE] = ~used
+    result.missing[NOT_ESTIMABLE] = ~used
     return result

@@ -89,6 +89,7 @@ def _from_counts(cells: dict[str, Array], columns: dict[str, str]) -> Iterator[R
         none, every = (a == 0) & (c == 0), (a == n1i) & (c == n2i)
         half = 0.5 * ((a == 0) | (c == 0) | (a == n1i) | (c == n2i))
         plain, corrected = (a, n1i, c, n2i), (a + half, n1i + 2 * half, c + half, n2i + 2 * half)
+        counted = dict(zip(cells, plain, strict=True))
         for measure in OF_COUNTS:
             formula = arithmetic.FORMULAS[measure][0]
             y, v = formula(*(plain if measure == "PETO" else corrected))
@@ -98,7 +99,7 @@ def _from_counts(cells: dict[str, Array], columns: dict[str, str]) -> Iterator[R
                 y = np.select([none, every], [np.nan, 0], y)
             else:
                 y = np.where(none | every, np.nan, y)
-            yield Reading(Basis.COUNTS, measure, y, v, columns, swapped, corrected=half > 0)
+            yield Reading(Basis.COUNTS, measure, y, v, columns, swapped, half > 0, counted)
 
 
 def _from_means(cells: dict[str, Array], columns: dict[str, str]) -> Iterator[Reading]:

@@ -11,6 +11,7 @@ from bayesmeta.data.origins import Basis, Origin
 from bayesmeta.data.phrases import option
 from bayesmeta.data.shares import Unit
 from bayesmeta.data.table import RawTable
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
 
@@ -54,6 +55,7 @@ class Effects:
     add_used: bool = False
     assumption_used: bool = False
     confirmed: bool = False  # the table's own results show that the right columns were read
+    tallies: Tallies | None = None  # the table's counts, whether or not the effects came from them
 
     @property
     def served(self) -> Array:

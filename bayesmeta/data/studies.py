@@ -11,6 +11,7 @@ from bayesmeta.data import cell_values, column_names
 from bayesmeta.data.matrices import require_small_clusters, shared_cluster
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.util import validate
 from bayesmeta.util.display import as_html
 from bayesmeta.util.errors import InputError, warn
@@ -61,6 +62,8 @@ class Studies:
     in_file: bool = False
     # (note or doubt, the same without its advice to name a cluster)
     unadvised: tuple[tuple[str, str], ...] = ()
+    # The source's counts, turned as the effects are. `counts_of` gives those of these rows.
+    tallies: Tallies | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.indexed, pd.DataFrame) or "vi" not in self.indexed:

@@ -14,6 +14,7 @@ from bayesmeta.data.shares import TOTALS
 from bayesmeta.data.summary_columns import Route, Way
 from bayesmeta.data.summary_values import EVENTS, Values
 from bayesmeta.data.table import RawTable
+from bayesmeta.data.tallies import Tallies, settled
 from bayesmeta.util.types import Array
 
 ADD = 0.5
@@ -53,6 +54,7 @@ def from_summaries(
         own = _by_route(table, route, found, as_reported, left)
         result.missing = result.missing or own.missing
         result.take(own, own.served)
+        result.tallies = result.tallies or own.tallies
         left = left & ~own.served
     if (assumed := asked.assumed) is not None and assumed.summary in every[0].ways:
         own = _by_route(table, every[0], found, asked, left)
@@ -94,7 +96,9 @@ def _by_route(
         return Effects(blank := np.full(len(table), np.nan), blank, None, origins, missing)
     with np.errstate(all="ignore"):
         values, converted = reader.read(route, rows)
+        tallies = None
         if counted := any(name in values for name in EVENTS):
+            tallies = _tallies(table, route, found, values, converted.get(Conversion.PROPORTIONS))
             _correct_zeros(table, values, ADD if asked.add is None else asked.add)
         if route.basis in (Basis.COHENS_D, Basis.T_STATISTIC, Basis.P_VALUE):
             values[route.first] = _signed(table, found, route.first, values[route.first])
@@ -107,7 +111,27 @@ def _by_route(
             what, how = _NOTES[conversion]
             table.record.note(f"The {what} of {table.name_rows(mask)} {how}.")
     y, v = np.where(defined, y, np.nan), np.where(defined, v, np.nan)
-    return Effects(y, v, None, origins, missing, Conversion.INTERVALS in converted, counted)
+    level_used = Conversion.INTERVALS in converted
+    return Effects(y, v, None, origins, missing, level_used, counted, tallies=tallies)
+
+
+def _tallies(
+    table: RawTable,
+    route: Route,
+    found: Mapping[str, str],
+    values: Mapping[str, Array],
+    from_shares: Array | None,
+) -> Tallies:
+    cells = {name: np.where(table.at_fault(), np.nan, x) for name, x in values.items()}
+    if from_shares is not None:
+        for name in cells.keys() & TOTALS.keys():
+            whole = settled(cells[name], cells[TOTALS[name]])
+            cells[name] = np.where(from_shares, whole, cells[name])
+    # A total that is a sum goes by its non-events, and events from a share by that share.
+    sources = {
+        name: found[ways[0].needs[0 if name in EVENTS else -1]] for name, ways in route.ways.items()
+    }
+    return Tallies.of(table.rows, cells, sources)
 
 
 def _agrees(

@@ -29,6 +29,7 @@ _NAMES = {
     "ML": "maximum likelihood",
     "REML": "REML",
 }
+_OF_TABLES = ("MH", "Peto")
 
 
 @public("tau2_ci", "study_effects")
@@ -41,12 +42,14 @@ class PoolResult(NormalResult):
     tau2 : float
         The variance of the true effects, beyond what the moderators explain.
     q : float
-        Cochran's Q, of the residuals if there are moderators.
+        Cochran's Q, of the residuals if there are moderators. With the exact likelihood it is
+        Pearson's statistic of the counts, under the fixed-effect fit.
     i2 : float
         I² in percent: τ² as a share of τ² plus the typical sampling variance. For
-        ``method="FE"`` it is (Q − df)/Q, as it is for ``"DL"``.
+        a fixed effect it is (Q − df)/Q, as it is for ``"DL"``.
     log_likelihood : float or None
-        The maximum, for ``"ML"`` and ``"REML"``. The restricted one includes ½ log|XᵀX|.
+        The maximum, for ``"ML"``, ``"REML"`` and the exact likelihood. The restricted one
+        includes ½ log|XᵀX|.
     notes : tuple of str
         What a reader should know about this fit, such as an estimate on the boundary.
     method, level
@@ -59,6 +62,7 @@ class PoolResult(NormalResult):
 
         It does not depend on ``method``, so it can exclude that method's estimate. Where the
         effects agree more than chance allows, the interval is empty, and is given as (0, 0).
+        A fit to counts has the profile likelihood interval, or None if it has no τ².
         """
         sample = self.sample
         return _tau2.q_profile(sample.y, sample.v, sample.x, self.level) if sample.df else None
@@ -76,10 +80,7 @@ class PoolResult(NormalResult):
             have no width when τ² is 0. By default they allow for the coefficients' error.
             τ² is treated as known either way.
         """
-        x, y, v = self.sample.x, self.sample.y, self.sample.v
-        pull = v / (v + self.tau2)
-        estimate = y + pull * (x @ self.beta - y)
-        variance = pull * self.tau2
+        x, (estimate, variance, pull) = self.sample.x, self.shrunken()
         if validate.flag("plug_in", plug_in):
             critical = special.ndtri((1 + self.level) / 2)
         else:
@@ -95,6 +96,12 @@ class PoolResult(NormalResult):
             f"{'τ² and the coefficients' if plug_in else 'τ²'} as known."
         )
         return captioned(table, self.studies.measure, caption)
+
+    def shrunken(self) -> tuple[Array, Array, Array]:
+        """Each true effect's mean and variance given the fit, and that mean's slope in xβ."""
+        x, y, v = self.sample.x, self.sample.y, self.sample.v
+        pull = v / (v + self.tau2)
+        return y + pull * (x @ self.beta - y), pull * self.tau2, pull
 
     def alone(self, rows: Array) -> "PoolResult":
         own = pool(self.studies.take(rows), method=self.method, level=self.level)
@@ -139,23 +146,29 @@ def pool(
     moderators: Moderators = None,
     test: str = "z",
     level: float = 0.95,
+    likelihood: str = "normal",
 ) -> PoolResult:
-    """Pool independent studies under the model y ~ Normal(xβ, v + τ²).
+    """Pool independent studies under the model y ~ Normal(xβ, v + τ²), or by their counts.
 
     Parameters
     ----------
     studies : Studies, DataFrame or path
         Studies without a sampling covariance.
-    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE"}
+    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE", "MH", "Peto"}
         How τ² is estimated: by restricted or plain maximum likelihood, at the global maximum;
         by the moment estimator of Cochran, of DerSimonian and Laird or of Paule and Mandel, or
-        the two-step form of the first two; or not at all (fixed effect).
+        the two-step form of the first two; or not at all (fixed effect). The last two pool the
+        uncorrected counts into a fixed effect, without moderators: Mantel-Haenszel for OR, RR, RD
+        and IRR, and Peto's method for odds ratios.
     moderators : str or list of str, optional
         The right side of a formula, or column names.
     test : {"z", "knha"}
         Wald tests and intervals, or those of Knapp and Hartung.
     level : float, default 0.95
         The level of every interval.
+    likelihood : {"normal", "exact"}
+        ``"exact"`` models the counts behind OR, IRR, PLO or IRLN, or RR with rare events. It takes
+        ``method="ML"`` or ``"FE"``. If a group has no events in any study, ``mu`` is infinite.
 
     Returns
     -------
@@ -176,9 +189,15 @@ def pool(
     >>> round(result.mu, 3), round(result.tau2, 3)
     (-0.715, 0.313)
     """
-    fixed = validate.choice("method", method, _tau2.METHODS) == "FE"
+    fixed = validate.choice("method", method, (*_tau2.METHODS, *_OF_TABLES)) == "FE"
+    exact = validate.choice("likelihood", likelihood, ("normal", "exact")) == "exact"
     adjusted = validate.choice("test", test, ("z", "knha")) == "knha"
     level = validate.probability("level", level)
+    if exact or method in _OF_TABLES:
+        from bayesmeta.frequentist.count_pooling import pool_counts
+
+        _require_suited_to_counts(method, exact=exact, adjusted=adjusted)
+        return pool_counts(independent(studies, "pool"), method, moderators, level)
     if fixed and adjusted:
         raise InputError(
             "test='knha' allows for an estimated τ², which method='FE' does not have. "
@@ -187,6 +206,17 @@ def pool(
     studies = independent(studies, "pool")
     sample = prepare(studies, moderators, spare=0 if fixed else 1, user=f"method={method!r}")
     return fit(sample, method, level, adjusted=adjusted)
+
+
+def _require_suited_to_counts(method: str, *, exact: bool, adjusted: bool) -> None:
+    if exact and method not in ("ML", "FE"):
+        raise InputError(
+            f"likelihood='exact' cannot go with method={method!r}. Give method='ML' for random "
+            "effects or method='FE' for a fixed effect, or leave out likelihood=."
+        )
+    if adjusted:
+        user = "likelihood='exact'" if exact else f"method={method!r}"
+        raise InputError(f"test='knha' is for normal estimates, not for {user}. Use test='z'.")
 
 
 def fit(sample: Sample, method: str, level: float, *, adjusted: bool = False) -> PoolResult:
@@ -240,17 +270,21 @@ def _notes(
     """``empty`` says that the Q-profile interval for τ² is."""
     notes = []
     if tau2 == 0:
-        notes.append(
-            "τ² is estimated as 0, on its boundary, so the estimates are those of the "
-            "fixed-effect model. That does not show the true effects to be equal"
-            + ("." if empty else ": see the interval for τ².")
-        )
+        notes.append(boundary_note(empty))
     if rivals:
         notes.append(
             f"The likelihood has a lower peak too, at τ² = {listing(map(rounded, rivals))}. "
             "Software that climbs from one starting value may report that one."
         )
     return (*notes, *_shortened(inflation))
+
+
+def boundary_note(empty: bool) -> str:
+    return (
+        "τ² is estimated as 0, on its boundary, so the estimates are those of the "
+        "fixed-effect model. That does not show the true effects to be equal"
+        + ("." if empty else ": see the interval for τ².")
+    )
 
 
 def _shortened(inflation: float) -> list[str]:

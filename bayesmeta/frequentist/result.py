@@ -110,7 +110,7 @@ class NormalResult(Printable):
     @property
     def q_p(self) -> float:
         """The p-value of ``q``, the test that no heterogeneity is left."""
-        return float(special.chdtrc(self.sample.df, self.q)) if self.sample.df else 1.0
+        return float(special.chdtrc(self.q_df, self.q)) if self.q_df else 1.0
 
     @property
     def prediction_interval(self) -> tuple[float, float] | None:
@@ -191,7 +191,7 @@ class NormalResult(Printable):
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
         """The distribution of a new study's effect, from which ``prediction_interval`` comes.
 
-        It is a t distribution with squared scale τ² + se², or a normal one for ``method="FE"``.
+        It is a t distribution with squared scale τ² + se², or a normal one for a fixed effect.
         Its SD is infinite with up to 2 degrees of freedom, and its kurtosis with up to 4.
 
         Parameters
@@ -209,6 +209,14 @@ class NormalResult(Printable):
         return self._mixed(design.at(check_at(at, design))[None], np.ones(1), variance)
 
     # The rest is internal.
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.method in ("FE", "MH", "Peto")
+
+    @property
+    def q_df(self) -> int:
+        return self.sample.df
 
     @property
     def can_predict(self) -> bool:
@@ -261,16 +269,16 @@ class NormalResult(Printable):
         table, stated = self._printed_coefficients()
         if not self.can_predict:
             lines.append(self._no_prediction())
-        elif self.method != "FE":
+        elif not self.is_fixed:
             name = "prediction interval" + " over the studies' moderators" * moderated
             interval = self.over_studies({}).interval(self.level)
             lines.append(phrases.range_line(name, interval, self.level, measure))
             stated += interval
         lines += self._variance_lines()
-        if self.sample.df:
+        if self.q_df:
             lines.append(
                 f"{'Residual heterogeneity' if moderated else 'Heterogeneity'}: "
-                f"Q = {rounded(self.q, 4)} on {self.sample.df:,} df, "
+                f"Q = {rounded(self.q, 4)} on {self.q_df:,} df, "
                 f"{p_value(self.q_p)}; I² = {self.i2:.1f}%"
             )
         heading, lines = f"{self._title()}\n{self._heading()}", lines + self._test_lines()

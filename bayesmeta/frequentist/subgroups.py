@@ -72,7 +72,7 @@ def as_written(result: "NormalResult") -> str:
 
 def _found(result: "NormalResult", moderator: str, separate_tau: bool) -> tuple[Subgroups, _Means]:
     groups = categories([result.sample.design], moderator)
-    constant, means = result.method == "FE", _together(result, groups)
+    constant, means = result.is_fixed, _together(result, groups)
     borrowed = []
     if separate := validate.flag("separate_tau", separate_tau):
         groups.require_separable(result.studies, result.cluster_column, constant)

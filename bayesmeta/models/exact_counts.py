@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayesmeta.data.counts import counts_of
+from bayesmeta.data.counts import counts_of, warn_if_common, warn_if_left_out
 from bayesmeta.data.studies import Studies
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.models.likelihoods import Likelihood
 from bayesmeta.models.prior import Prior
 from bayesmeta.samplers.counts.families import (
@@ -17,7 +18,6 @@ from bayesmeta.samplers.counts.families import (
     Poisson,
     family_of,
 )
-from bayesmeta.util.errors import InputError, listing
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
@@ -25,15 +25,26 @@ if TYPE_CHECKING:
 
 _USER = "likelihood='exact'"
 _FAMILIES: WeakKeyDictionary[Studies, Family] = WeakKeyDictionary()
+#: For each table that was read, the most studies that have been tabulated: their rows and family.
+_LARGEST: WeakKeyDictionary[Tallies, tuple[dict[int, int], Family]] = WeakKeyDictionary()
 
 
 def family(studies: Studies) -> Family:
     """The distribution of these studies' counts. It is tabulated once."""
     if studies not in _FAMILIES:
-        if studies.measure not in MEASURES:
-            raise InputError(f"{_USER} is for the measures {listing(MEASURES)}.")
-        _FAMILIES[studies] = family_of(counts_of(studies, _USER))
+        _FAMILIES[studies] = _taken_or_new(studies)
     return _FAMILIES[studies]
+
+
+def _taken_or_new(studies: Studies) -> Family:
+    source, rows = studies.tallies, studies.indexed.index.tolist()
+    places, known = ({}, None) if source is None else _LARGEST.get(source, ({}, None))
+    if known is not None and places.keys() >= set(rows):
+        return known.take(np.array([places[row] for row in rows], int))
+    result = family_of(counts_of(studies, _USER, MEASURES))
+    if source is not None and len(set(rows)) > len(places):
+        _LARGEST[source] = {row: place for place, row in enumerate(rows)}, result
+    return result
 
 
 class ExactCounts(Likelihood):
@@ -42,7 +53,8 @@ class ExactCounts(Likelihood):
     name, description, outcome = "exact", "the exact likelihood of the counts", "counts"
 
     def priors(self, studies: Studies) -> dict[str, Prior]:
-        family(studies)
+        warn_if_common(family(studies).counts, _USER)
+        warn_if_left_out(studies, _USER)
         return {}
 
     def observe(self, terms: "Terms", studies: Studies, theta: Any, dims: str | None) -> None:

@@ -1,6 +1,7 @@
 """The forest plot's options, and the numbers behind it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from bayesmeta.distribution import EffectDistribution
 from bayesmeta.draw import outline, style, text
 from bayesmeta.draw.forest import Forest, draw
 from bayesmeta.frequentist import GModelResult, MultilevelResult, PoolResult, pool
+from bayesmeta.frequentist.count_pooling import CountResult, InfiniteResult
 from bayesmeta.plot import bubble_plot, inputs, raw_summaries
 from bayesmeta.plot.inputs import Named
 from bayesmeta.plot.study_weights import weights_of
@@ -164,6 +166,8 @@ def study_table(studies: Studies, focus: Named | None, level: float) -> pd.DataF
     table = pd.DataFrame({"observed": studies.y, **ends, "v": studies.v}, studies.labels)
     if focus is None or focus.is_fixed or not hasattr(focus.result, "study_effects"):
         return table
+    if isinstance(focus.result, InfiniteResult):
+        return table
     if focus.is_fit:
         return table.join(quantities.shrunken(focus.result, level)[INTERVAL])
     return table.join(replace(focus.result, level=level).study_effects()[INTERVAL])
@@ -194,6 +198,9 @@ def _notes(
     notes, scale = [], find_measure(measure)
     if clause := inputs.condition(items, None):
         notes.append(f"A model with moderators is {clause}.")
+    for item in items:
+        if isinstance(item.result, InfiniteResult):
+            notes.append(f"The estimate of '{text.fitted(item.name, 170, 8)}' is infinite.")
     if smoothed := [text.fitted(name, 170, 8) for name, x in curves.items() if x.smoothed]:
         names = listing(map(repr, smoothed))
         notes.append(f"The density of {names} is smoothed to show only its modes.")
@@ -303,7 +310,7 @@ def _mean(result: Any, level: float) -> _Mean:
     if isinstance(result, GModelResult):
         lower, upper = np.mean(result.ci) + result.se * special.ndtri(tails(level))
         return result.mu, lower, upper, 0.0
-    if not hasattr(result, "mu"):
+    if not hasattr(result, "mu") or isinstance(result, InfiniteResult):
         return _NONE
     lower, upper = replace(result, level=level).ci
     return result.mu, lower, upper, 0.0
@@ -346,6 +353,10 @@ def _subgroup_mean(focus: Named | None, rows: Array, by: str, level: float) -> t
         if len(rows if cluster is None else set(result.studies.cluster_codes(cluster)[rows])) > 1:
             refit = _refitted(result, rows, by)
             return _mean(refit, level), refit.converged
+    elif isinstance(result, CountResult):
+        if result.moderator_test is None and len(rows) > 1:
+            with suppress(InputError):  # These counts give no finite estimate.
+                return _mean(result.alone(rows), level), True
     elif isinstance(result, PoolResult) and result.moderator_test is None and len(rows) > 1:
         test = "z" if result.test_df is None else "knha"
         return _mean(pool(result.studies.take(rows), method=result.method, test=test), level), True

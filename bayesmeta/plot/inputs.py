@@ -73,7 +73,7 @@ class Named:
         """Whether the model has one true effect for all studies."""
         if self.is_fit:
             return not effects_vary(self.result)
-        return isinstance(self.result, PoolResult) and self.result.method == "FE"
+        return isinstance(self.result, PoolResult) and self.result.is_fixed
 
     @property
     def is_observed(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesmeta import covariance
 from bayesmeta.frequentist import MultilevelResult, PoolResult
+from bayesmeta.frequentist.count_pooling import CountResult
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.util.types import Array, Draws
@@ -26,6 +27,8 @@ def weights_of(result: Any) -> Weights | None:
     """None unless the result's mean is such a sum."""
     if isinstance(result, Fit):
         return _posterior(result)
+    if isinstance(result, CountResult):
+        return None if result.shares is None else Weights(result.shares)
     if not isinstance(result, PoolResult | MultilevelResult):
         return None
     studies, codes, own, shared = result.studies, None, result.tau2, 0.0

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.studies import Studies
+from bayesmeta.data.tallies import Tallies
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.settings import Settings
 
@@ -60,7 +61,29 @@ def studies_record(studies: Studies) -> dict[str, Any]:
         "doubts": studies.doubts,
         "in_file": studies.in_file,
         **({"unadvised": studies.unadvised} if studies.unadvised else {}),
+        **_tallies_record(studies),
     }
+
+
+def _tallies_record(studies: Studies) -> dict[str, Any]:
+    if studies.tallies is None:
+        return {}
+    own = studies.tallies.only(np.array([*studies.indexed.index, *studies.excluded["row"]]))
+    return {
+        "counts": {
+            "rows": own.rows.tolist(),
+            "cells": [[None if np.isnan(x) else x for x in line] for line in own.cells.tolist()],
+            "columns": own.columns,
+            "direct": own.direct.tolist(),
+        }
+    }
+
+
+def _tallies_from(record: dict[str, Any] | None) -> Tallies | None:
+    if record is None:
+        return None
+    rows, cells = np.array(record["rows"], int), np.array(record["cells"], float)
+    return Tallies(rows, cells, tuple(record["columns"]), np.array(record["direct"], bool))
 
 
 def studies_from(record: dict[str, Any]) -> Studies:
@@ -77,6 +100,7 @@ def studies_from(record: dict[str, Any]) -> Studies:
         doubts=_tuples(record["doubts"]),
         in_file=record["in_file"],
         unadvised=_tuples(record.get("unadvised", [])),
+        tallies=_tallies_from(record.get("counts")),
     )
 
 

@@ -71,7 +71,7 @@ def counts_of(studies: Studies, user: str, measures: Sequence[str] = COUNTED) ->
     tallies = studies.tallies or _read_again(studies, measure, user)
     places = tallies.places(studies.indexed.index)
     cells = np.where(places < 0, np.nan, tallies.cells[:, places])
-    if (absent := np.isnan(cells).any(axis=0)).any():
+    if (absent := np.asarray(np.isnan(cells).any(axis=0))).any():
         raise _absent(studies, tallies.columns, absent, user)
     # Time at risk need not be whole.
     counted = slice(None, None, 2 if Counts(measure, cells, cells).is_rate else 1)
@@ -197,9 +197,9 @@ def _absent(studies: Studies, columns: Sequence[str], rows: Array, user: str) ->
 
 def _broken(studies: Studies, columns: Sequence[str], broken: Array, user: str) -> InputError:
     # A reversed row has its groups exchanged, so the table itself says which columns are at fault.
-    table, rows = _table(studies), broken.any(axis=0)
+    table, rows = _table(studies), np.asarray(broken.any(axis=0))
     named = [c for c in columns if c in table.columns and (table.numbers(c)[rows] % 1 > 0).any()]
-    named = named or [c for c, bad in zip(columns, broken.any(axis=1), strict=True) if bad]
+    named = named or [c for c, bad in zip(columns, broken, strict=True) if bad.any()]
     return InputError(
         f"{user} needs whole counts, but those from {_named(named)} are not whole in "
         f"{studies.name_rows(rows)}. Give the counts as they were observed, with no correction or "
@@ -216,7 +216,7 @@ def _require_same_effects(
         return
     with np.errstate(all="ignore"):
         slack, se = _rounding(y, counts.measure), np.sqrt(v)
-        ys, vs = np.moveaxis([counts.corrected(add) for add in _corrections(counts)], 1, 0)
+        ys, vs = np.stack([counts.corrected(add) for add in _corrections(counts)], axis=1)
         ses, gap = np.sqrt(vs), np.maximum(ys.min(axis=0) - y, y - ys.max(axis=0))
     error = slack + np.maximum(np.sqrt(v + _last_place(v)) - se, _last_place(se))
     other_se = (se + error < 0.8 * ses.min(axis=0)) | (se - error > 1.25 * ses.max(axis=0))

@@ -80,7 +80,12 @@ class CountModel:
         if len(inner) and np.linalg.matrix_rank(inner) == self.x.shape[1]:
             return np.zeros(len(self.x), bool)
         found = optimize.linprog(
-            -signed.sum(axis=0), -signed, np.zeros(len(signed)), inner, np.zeros(len(inner)), (-1, 1)
+            -signed.sum(axis=0),
+            -signed,
+            np.zeros(len(signed)),
+            inner,
+            np.zeros(len(inner)),
+            (-1, 1),
         )
         return np.asarray(signed @ found.x > 1e-7)
 

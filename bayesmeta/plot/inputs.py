@@ -15,6 +15,7 @@ from bayesmeta.data.studies import Studies
 from bayesmeta.distribution import EffectDistribution, Subject
 from bayesmeta.draw import style, text
 from bayesmeta.frequentist import GModelResult, KDEResult, MultilevelResult, PoolResult
+from bayesmeta.frequentist.count_pooling import CountResult
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions.quantities import effects_vary
 from bayesmeta.results.questions.scope import Condition, Units
@@ -200,6 +201,8 @@ def _name(result: Any) -> str:
         return result.subject
     if isinstance(result, KDEResult | GModelResult):
         return "KDE" if isinstance(result, KDEResult) else "g-model"
+    if isinstance(result, CountResult) and result.model is not None:
+        return f"{result.method}, exact"
     return str(result.method) + (", multilevel" if isinstance(result, MultilevelResult) else "")
 
 

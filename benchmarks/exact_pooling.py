@@ -1,7 +1,7 @@
 """Time the exact maximum likelihood fit of odds ratios against metafor, and as the arms grow.
 
 Run ``OMP_NUM_THREADS=1 python -m benchmarks.exact_pooling``. The first table needs Rscript with
-metafor, lme4 and BiasedUrn. Times are CPU times. Ours include tabulating the likelihood.
+metafor, lme4, BiasedUrn and numDeriv. Times are CPU times. Ours include tabulating the likelihood.
 """
 
 import shutil

@@ -161,8 +161,8 @@ def pool_counts(studies: Studies, method: str, moderators: Moderators, level: fl
 def _refuse_moderators(method: str) -> None:
     if method in _MEASURES:
         raise InputError(
-            f"method={method!r} takes no moderators, and so has no subgroups. Give moderators= with "
-            f"{_EXACT} and method='FE' or 'ML', or pool each studies.subset() alone."
+            f"method={method!r} takes no moderators, and so has no subgroups. Give moderators= "
+            f"with {_EXACT} and method='FE' or 'ML', or pool each studies.subset() alone."
         )
 
 

@@ -78,7 +78,7 @@ def test_exact_maximum_likelihood_matches_the_reference(case):
 
 
 def test_moderators_and_the_profile_interval_match_r():
-    """The numbers are from glm, and from glmer in lme4 1.1-31 with 25 nodes."""
+    """The numbers are from glm, and from glmer in lme4 1.1-31 with 25 nodes and optimHess."""
     frame = table("bcg").drop(columns=["yi", "vi"])
     studies = bm.effect_sizes(frame, "PLO", xi="ci", ni="n2i")
     fixed, random = (exact(studies, method=m, moderators="ablat") for m in ("FE", "ML"))
@@ -86,9 +86,9 @@ def test_moderators_and_the_profile_interval_match_r():
     expected = [[-5.9482779166, 0.055848949097], [0.04988355399, 0.001611613055]]
     assert_allclose(fixed.coefficients[columns], expected, rtol=1e-6)
     assert fixed.q == pytest.approx(3956.468291)
-    expected = [[-6.41823081, 0.90707086], [0.06907973, 0.02503230]]
-    assert_allclose(random.coefficients[columns], expected, rtol=1e-4)
-    assert random.tau2 == pytest.approx(1.539057, rel=1e-4)
+    expected = [[-6.4182660357, 0.9071887369], [0.0690806333, 0.0250350737]]
+    assert_allclose(random.coefficients[columns], expected, rtol=1e-5)
+    assert random.tau2 == pytest.approx(1.53905991, rel=1e-5)
     assert_allclose(exact(studies).tau2_ci, [1.23169566, 6.15784114], rtol=1e-4)
 
 

@@ -17,6 +17,7 @@ from bayesmeta.models.fixed_effect import FixedEffect
 from bayesmeta.models.loading import load
 from bayesmeta.models.mixture import Mixture
 from bayesmeta.models.prior import Prior
+from bayesmeta.models.published import published_priors
 from bayesmeta.models.three_level import ThreeLevel
 from bayesmeta.models.two_level import TwoLevel
 from bayesmeta.results.compare import compare
@@ -55,6 +56,7 @@ __all__ = [
     "load",
     "mcci",
     "plot",
+    "published_priors",
     "read_studies",
 ]
 

@@ -246,6 +246,9 @@ class NormalMixture(EffectDistribution):
         weights, means, variances = cls.merge(weights, means, sds**2)
         return cls(weights, means, np.sqrt(variances))
 
+    def lightened(self) -> "NormalMixture":
+        return self.merged(self._weights, self._means, self._sds)
+
     @staticmethod
     def merge(weights: Array, means: Array, variances: Array) -> tuple[Array, Array, Array]:
         """Replace components that are nearly alike by one with their mean and variance."""

@@ -9,11 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from bayesmeta.data.studies import Studies
+from bayesmeta.models import published_use
 from bayesmeta.models.effects.drawn import DrawnEffects
 from bayesmeta.models.effects.integrated import Components, IntegratedEffects
 from bayesmeta.models.exact_counts import ExactCounts  # noqa: F401 (registers its name)
 from bayesmeta.models.extension import Extension
 from bayesmeta.models.prior import Prior
+from bayesmeta.models.prior_set import PriorSet, stem
+from bayesmeta.models.published import source_for
 from bayesmeta.models.specification import Specification
 from bayesmeta.results.convergence import run
 from bayesmeta.results.fit import Fit
@@ -232,6 +235,23 @@ class Model(Specification):
         model.prior_set = self.prior_set.stretched(factor)
         return model
 
+    def with_scaled_priors(self) -> Self:
+        """The same model, with the defaults for every prior that is in the effects' units."""
+        return self._with_preset(None)
+
+    def with_published_priors(self) -> Self | None:
+        """The same with ``priors="published"``, or None if the studies' measure has none."""
+        return self._with_preset(published_use.PUBLISHED) if source_for(self._studies) else None
+
+    def _with_preset(self, preset: str | None) -> Self:
+        model, old = copy.copy(self), self.prior_set
+        model._set_priors(preset)  # noqa: SLF001
+        kept = {key: x for key, x in old.priors.items() if not published_use.in_effect_units(key)}
+        new = {key: x for key, x in model.priors.items() if published_use.in_effect_units(key)}
+        chosen = model.prior_set.chosen | (old.chosen & set(map(stem, kept)))
+        model.prior_set = PriorSet(new | kept, chosen)
+        return model
+
     def with_term(self, term: str) -> "Model":
         if self.extension is not None and self.extension.on_slopes:
             raise InputError(
@@ -271,7 +291,7 @@ class Model(Specification):
 
     def _remade(self, kind: Any, options: dict[str, Any], keys: Sequence[str]) -> "Model":
         """A model of the same studies that keeps our priors of some keys."""
-        kept = {key: prior for key, prior in self.priors.items() if key in keys}
+        kept = published_use.carried(self.priors, keys)
         with without_input_warnings():
             model: Model = kind(self._studies, **options, priors=kept)
         return model
@@ -285,11 +305,13 @@ class Model(Specification):
             "options": {n: x.record() if isinstance(x, Prior) else x for n, x in options.items()},
             "priors": {key: prior.record() for key, prior in self.priors.items()},
             "chosen_priors": sorted(self.prior_set.chosen),
+            **published_use.record(self.priors),
         }
 
     def restore(self, record: dict[str, Any]) -> None:
         """Take from a saved `record` what its options and priors do not make again."""
         self.prior_set = replace(self.prior_set, chosen=frozenset(record["chosen_priors"]))
+        self.prior_set = replace(self.prior_set, priors=published_use.restored(self.priors, record))
         if "extension" in record["options"]:
             self.additions = None
             self.extension = Extension.from_record(record["options"]["extension"])

@@ -27,7 +27,8 @@ class FixedEffect(NormalModel):
     select
         Give the slopes spike-and-slab priors, and report ``included``.
     priors
-        A dict of `Prior` by key, or ``"karabatsos"``. Keys left out follow the data's units.
+        A dict of `Prior` by key; keys left out follow the data's units. ``"published"`` takes
+        `published_priors` by the studies' measure, and ``"karabatsos"`` those of the paper.
     likelihood
         How a study shows its true effect. ``"normal"`` takes its estimate for normally distributed.
     """

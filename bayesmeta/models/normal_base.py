@@ -133,6 +133,7 @@ class NormalModel(Model):
             raise InputError(
                 "A Bayes factor depends heavily on the priors, so it needs ones that you chose. "
                 f"Set {listing(unset)} through priors=."
+                + (' Or use priors="published".' if self.with_published_priors() else "")
             )
         intercept = self.priors["intercept"]
         normal = copy.copy(self)

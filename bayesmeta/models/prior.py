@@ -1,5 +1,6 @@
 """A prior distribution, named as in PyMC."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Collection
@@ -26,9 +27,12 @@ _KNOWN: dict[str, dict[str, float | None]] = {
     "LogNormal": {"mu": 0.0, "sigma": 1.0},
     "Beta": {"alpha": None, "beta": None},
     "LogLogistic": {"scale": None, "shape": 1.0},
+    "LogStudentT": {"nu": None, "mu": 0.0, "sigma": 1.0},
     "SpikeSlab": {"spike": 0.001, "slab": 10.0, "inclusion": 0.5},
 }
-_NOT_IN_PYMC = ("LogLogistic", "SpikeSlab")
+#: PyMC lacks these, and so declares their logs.
+_LOGGED = ("LogLogistic", "LogStudentT")
+_NOT_IN_PYMC = (*_LOGGED, "SpikeSlab")
 _FAMILIES: dict[str, Callable[..., tuple[int, float, float]]] = {
     "HalfNormal": lambda sigma: (plain.HALF_NORMAL, sigma, 0.0),
     "HalfStudentT": lambda nu, sigma: (plain.HALF_STUDENT_T, nu, sigma),
@@ -40,6 +44,7 @@ _FAMILIES: dict[str, Callable[..., tuple[int, float, float]]] = {
     "LogNormal": lambda mu, sigma: (plain.LOG_NORMAL, mu, sigma),
     "Beta": lambda alpha, beta: (plain.BETA, alpha, beta),
     "LogLogistic": lambda scale, shape: (plain.LOG_LOGISTIC, scale, shape),
+    "LogStudentT": lambda nu, mu, sigma: (plain.LOG_STUDENT_T + int(nu), mu, sigma),
 }
 
 
@@ -47,7 +52,8 @@ _FAMILIES: dict[str, Callable[..., tuple[int, float, float]]] = {
 class Prior:
     """A prior distribution: the name of any continuous PyMC distribution, and its parameters.
 
-    Two more names are understood. ``"LogLogistic"`` takes ``scale`` and ``shape`` (default 1).
+    Three more names are understood. ``"LogLogistic"`` takes ``scale`` and ``shape`` (default 1).
+    ``"LogStudentT"`` takes the ``nu`` (a whole number), ``mu`` and ``sigma`` of the value's log.
     ``"SpikeSlab"``, for the key ``selection``, takes the variances ``spike`` and ``slab`` and the
     prior probability ``inclusion``.
 
@@ -56,6 +62,9 @@ class Prior:
     >>> bm.Prior("HalfStudentT", nu=3, sigma=0.5)
     HalfStudentT(nu=3, sigma=0.5)
     """
+
+    #: The `Source` of a published prior. It plays no part in equality.
+    source: Any = None
 
     def __init__(self, name: str, /, **parameters: Any) -> None:
         self._name = name
@@ -95,6 +104,11 @@ class Prior:
     def record(self) -> dict[str, Any]:
         return {"dist": self._name, **self._parameters}
 
+    def credited(self, source: Any) -> "Prior":
+        prior = copy.copy(self)
+        prior.source = source
+        return prior
+
     def as_normal(self) -> tuple[float, float] | None:
         """Mean and SD, if this is a normal distribution."""
         if self.is_known and self._name == "Normal":
@@ -123,9 +137,10 @@ class Prior:
         import pymc as pm
         import pytensor.tensor as pt
 
-        if self._name == "LogLogistic":
-            scale, shape = self._parameters.values()
-            inside = plain.log_density(plain.LOG_LOGISTIC, scale, shape, np.abs(values))
+        if self._name in _LOGGED:
+            family = _FAMILIES[self._name](**self._parameters)
+            with np.errstate(all="ignore"):
+                inside = plain.log_density(*family, np.abs(values))
             return np.where(values > 0, inside, -np.inf)
         # For a handful of values, compiling would take far longer than evaluating.
         with np.errstate(all="ignore"):
@@ -142,13 +157,17 @@ class Prior:
         if self._name == "LogLogistic":
             scale, shape = self._parameters.values()
             return np.asarray(scale * np.exp(np.random.default_rng(0).logistic(size=n) / shape))
+        if self._name == "LogStudentT":
+            nu, mu, sigma = self._parameters.values()
+            with np.errstate(over="ignore"):
+                return np.asarray(np.exp(mu + sigma * np.random.default_rng(0).standard_t(nu, n)))
         variable = getattr(pm, self._name).dist(**self.arguments(), size=n)
         with np.errstate(all="ignore"):
             return np.asarray(pm.draw(variable, random_seed=0, mode=uncompiled()))
 
     def as_declared(self, name: str, values: Array) -> dict[str, Array]:
         """The values of a variable with this prior, under the name that PyMC samples it by."""
-        if self._name == "LogLogistic":
+        if self._name in _LOGGED:
             return {f"log_{name}": np.log(np.maximum(values, 1e-300))}
         return {name: values}
 
@@ -216,6 +235,10 @@ def _checked(
     for small, large in (("lower", "upper"), ("spike", "slab")):
         if values.get(small, -math.inf) >= values.get(large, math.inf):
             raise InputError(f"{name} needs {small} below {large}; got {given}.")
+    if name == "LogStudentT" and (values["nu"] % 1 or values["nu"] > 1e6):
+        raise InputError(
+            f"LogStudentT needs a whole number for nu, up to a million; got {values['nu']:g}."
+        )
     if "inclusion" in values:
         validate.probability("inclusion", values["inclusion"])
     return values

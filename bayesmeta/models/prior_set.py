@@ -50,14 +50,14 @@ class PriorSet:
     @property
     def parameters(self) -> list[str]:
         """The names of all that has a prior, but for the regression's coefficients."""
-        return [_stem(key) for key in self.priors if key not in ("intercept", "slope", "selection")]
+        return [stem(key) for key in self.priors if key not in ("intercept", "slope", "selection")]
 
     def as_declared(self, draws: Draws) -> Draws:
         """Draws of the parameters, in the form in which their priors declare them."""
         found: Draws = {}
         for key, prior in self.priors.items():
             if key != "selection":
-                values = draws[key] if key == _stem(key) else draws[_stem(key)] ** 2
+                values = draws[key] if key == stem(key) else draws[stem(key)] ** 2
                 found |= prior.as_declared(key, values)
         return found
 
@@ -87,30 +87,33 @@ class PriorSet:
         priors = dict(self.priors)
         for key, prior in priors.items():
             if key.startswith(("intercept", "slope", "selection", "tau")):
-                priors[key] = _stretch(key, prior, factor**2 if key.endswith("2") else factor)
+                priors[key] = stretch(key, prior, factor**2 if key.endswith("2") else factor)
         return replace(self, priors=priors)
 
 
 def resolve(given: Priors, defaults: dict[str, Prior], preset: dict[str, Prior]) -> PriorSet:
-    """Check the user's priors and fill in the rest. ``defaults`` has the keys that are in use."""
+    """Check the user's priors and fill in the rest. ``defaults`` has the keys that are in use.
+
+    Published priors arrive here as a dict.
+    """
     if isinstance(given, str):
-        validate.choice("priors", given, ["karabatsos"])
-        used = {_stem(key) for key in defaults}
-        priors = {key: prior for key, prior in preset.items() if _stem(key) in used}
-        rest = {k: prior for k, prior in defaults.items() if _stem(k) not in map(_stem, priors)}
+        validate.choice("priors", given, ["karabatsos", "published"])
+        used = {stem(key) for key in defaults}
+        priors = {key: prior for key, prior in preset.items() if stem(key) in used}
+        rest = {k: prior for k, prior in defaults.items() if stem(k) not in map(stem, priors)}
         return PriorSet(priors | rest, frozenset())
     if given is not None and not isinstance(given, Mapping):
         raise InputError(
-            "priors must be a dict such as {'tau': Prior('HalfNormal', sigma=0.5)}, or "
-            f"'karabatsos'; got {given!r}."
+            "priors must be a dict such as {'tau': Prior('HalfNormal', sigma=0.5)}, "
+            f"'published' or 'karabatsos'; got {given!r}."
         )
-    slots = {_stem(key): (key, prior) for key, prior in defaults.items()}
+    slots = {stem(key): (key, prior) for key, prior in defaults.items()}
     for key, prior in (given or {}).items():
         _check(key, prior, list(slots))
-        if key != _stem(key) and _stem(key) in (given or {}):
-            raise InputError(f"Give a prior for {_stem(key)!r} or for {key!r}, not for both.")
-        slots[_stem(key)] = key, prior
-    return PriorSet(dict(slots.values()), frozenset(map(_stem, given or {})))
+        if key != stem(key) and stem(key) in (given or {}):
+            raise InputError(f"Give a prior for {stem(key)!r} or for {key!r}, not for both.")
+        slots[stem(key)] = key, prior
+    return PriorSet(dict(slots.values()), frozenset(map(stem, given or {})))
 
 
 def default_priors(studies: Studies, keys: Sequence[str]) -> dict[str, Prior]:
@@ -146,12 +149,12 @@ def warn_if_preset_binds(studies: Studies) -> None:
         )
 
 
-def _stem(key: str) -> str:
+def stem(key: str) -> str:
     return key[:-1] if isinstance(key, str) and key[:-1] in _DEVIATIONS and key[-1] == "2" else key
 
 
 def _check(key: str, prior: Prior, used: list[str]) -> None:
-    if _stem(key) not in used:
+    if stem(key) not in used:
         hint = f"It needs {_NEEDS[key]}." if key in _NEEDS else suggest(key, used)
         raise InputError(f"This model has no prior {key!r}. {hint}")
     if not isinstance(prior, Prior):
@@ -163,18 +166,18 @@ def _check(key: str, prior: Prior, used: list[str]) -> None:
         raise InputError(
             "The key 'selection' takes Prior('SpikeSlab', ...), and no other key does."
         )
-    if prior.name.endswith("Flat") and _stem(key) in ("weight_slope", "sigma_omega"):
+    if prior.name.endswith("Flat") and stem(key) in ("weight_slope", "sigma_omega"):
         raise InputError(f"A flat prior for {key} gives no proper posterior. Choose a proper one.")
-    if _stem(key) in (*_DEVIATIONS, "phi") and not prior.lies_within(0, math.inf):
+    if stem(key) in (*_DEVIATIONS, "phi") and not prior.lies_within(0, math.inf):
         raise InputError(
             f"{key} cannot be negative, but the prior {prior!r} allows it. Use a distribution "
             "such as HalfNormal, or TruncatedNormal with lower=0."
         )
 
 
-def _stretch(key: str, prior: Prior, factor: float) -> Prior:
+def stretch(key: str, prior: Prior, factor: float) -> Prior:
     values = prior.parameters
-    if prior.name == "LogNormal" and prior.is_known:
+    if prior.name in ("LogNormal", "LogStudentT") and prior.is_known:
         values["mu"] += math.log(factor)
     elif prior.name in ("Gamma", "Exponential") and prior.is_known:
         values["beta" if prior.name == "Gamma" else "lam"] /= factor

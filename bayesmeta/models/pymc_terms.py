@@ -88,6 +88,9 @@ def variable(name: str, prior: Prior, rescale: Rescaled | None = None, **options
         centre, spread = np.log(prior.parameters["scale"]), 1 / prior.parameters["shape"]
         logged = pm.Logistic(f"log_{name}", centre, spread, **options)
         return pm.Deterministic(name, pt.exp(logged), **options)
+    if prior.name == "LogStudentT":
+        logged = pm.StudentT(f"log_{name}", **prior.arguments(), **options)
+        return pm.Deterministic(name, pt.exp(logged), **options)
     distribution = getattr(pm, prior.name)
     if rescale is not None and not _is_transformed(prior):
         options["transform"] = rescale

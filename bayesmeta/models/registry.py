@@ -7,6 +7,7 @@ from typing import Any
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.base import MODELS, Model
 from bayesmeta.models.prior import Prior
+from bayesmeta.models.published import published_priors
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, suggest
 
@@ -27,12 +28,32 @@ def priors_from(records: Any) -> dict[str, Prior] | str:
     """Priors from tables such as ``{"tau": {"dist": "HalfNormal", "sigma": 0.5}}``."""
     if isinstance(records, str):
         return records
+    if isinstance(records, Mapping) and "published" in records:
+        others = {key: record for key, record in records.items() if key != "published"}
+        return _published(records["published"]) | _tables(others)
+    return _tables(records)
+
+
+def _published(setting: Any) -> dict[str, Prior]:
+    if not isinstance(setting, Mapping) or "measure" not in setting:
+        raise InputError(
+            'Write priors = "published", or a setting such as priors.published = { measure = '
+            f'"OR", outcome = "mortality", comparison = "drug_vs_control" }}; got {setting!r}.'
+        )
+    for name in setting:
+        validate.choice(
+            "A key of priors.published", name, inspect.signature(published_priors).parameters
+        )
+    return published_priors(**setting)
+
+
+def _tables(records: Any) -> dict[str, Prior]:
     if not isinstance(records, Mapping) or not all(
         isinstance(record, Mapping) and "dist" in record for record in records.values()
     ):
         raise InputError(
-            'Write a prior as priors.tau = { dist = "HalfNormal", sigma = 0.5 }, or name the '
-            f'preset as priors = "karabatsos"; got {records!r}.'
+            'Write a prior as priors.tau = { dist = "HalfNormal", sigma = 0.5 }, or name a '
+            f'preset, as in priors = "published"; got {records!r}.'
         )
     return {key: _prior_from(record) for key, record in records.items()}
 

@@ -14,10 +14,11 @@ from bayesmeta.data.design import Design, build_design, formula_columns
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
-from bayesmeta.models import likelihoods, prior_set
+from bayesmeta.models import likelihoods, prior_set, published_use
 from bayesmeta.models.extension import ALTERED, Addition, Extension, examined, extended
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
+from bayesmeta.models.published import Source
 from bayesmeta.results.about import About
 from bayesmeta.util import validate
 from bayesmeta.util.display import Part, Printable
@@ -198,6 +199,7 @@ class Specification(Printable):
             keys.append("selection" if self.select else "slope")
         defaults = prior_set.default_priors(self._studies, keys) | self.own_priors()
         defaults |= self.likelihood.priors(self._studies)
+        priors = published_use.fitted(priors, self._studies, defaults)
         self.prior_set = prior_set.resolve(
             priors, defaults, preset or prior_set.karabatsos_priors()
         )
@@ -205,12 +207,19 @@ class Specification(Printable):
             prior_set.warn_if_preset_binds(self._studies)
 
     def _warn_if_few(self, units: int, noun: str, parameter: str) -> None:
+        if parameter in self.priors and self.priors[parameter].source and not self.design.terms:
+            return  # The advice has been taken.
         if units - len(self.design.terms) <= 2:
             terms = f" for {len(self.design.terms) + 1} coefficients" if self.design.terms else ""
             warn(
                 f"With so few {noun} ({units}){terms}, the prior drives {parameter}. "
                 "Choose it with care, through priors=."
             )
+
+    @property
+    def published(self) -> Source | None:
+        """Which published priors it has: for tau or, if it has none, for the mean."""
+        return published_use.source_in(self.priors)
 
     @property
     def has_normal_estimates(self) -> bool:
@@ -329,6 +338,11 @@ class Specification(Printable):
     def caveat(self) -> str:
         return f"{self.doubt_of_scores()} {'' if self.can_refit else _NO_CODE}".strip()
 
+    def note_on_priors(self) -> str:
+        clusters = int(self._units().max()) + 1
+        doubt = published_use.doubt_of_default(self.prior_set, self._studies, clusters)
+        return doubt or published_use.credit(self.priors)
+
     def doubt_of_scores(self) -> str:
         return ALTERED if self.extension and self.extension.alters_likelihood else ""
 
@@ -337,6 +351,7 @@ class Specification(Printable):
         return [
             f"{self.title()}\n{self._studies.heading()}\n{self.about.equation}",
             priors,
+            published_use.credit(self.priors),
             "Priors apply to standardised moderators." if self.design.terms else "",
             f"Variables added in PyMC: {listing(self._added()) or 'none'}."
             if self.extension

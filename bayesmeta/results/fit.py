@@ -315,6 +315,7 @@ class Fit(Questions, Printable):
             summary.printed(self),
             estimate_sentences(self),
             *subgroups.as_written(self),
+            self.model.note_on_priors(),
             doubt_of_phi(self),
             self.model.caveat(),
         ]

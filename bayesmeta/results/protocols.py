@@ -52,6 +52,9 @@ class FittedModel(Protocol):
     def caveat(self) -> str:
         """What a reader of its fit has to be told, if anything."""
 
+    def note_on_priors(self) -> str:
+        """Where a published prior of tau comes from, or that the default one matters here."""
+
     def title(self) -> str:
         """The call that would make it, without its studies and priors."""
 
@@ -96,6 +99,14 @@ class FittedModel(Protocol):
         """The model of the same rows under another sampling covariance."""
 
     def with_stretched_priors(self, factor: float) -> "FittedModel": ...
+
+    @property
+    def published(self) -> Any:
+        """The `Source` of its priors if they are published ones, else None."""
+
+    def with_scaled_priors(self) -> "FittedModel": ...
+
+    def with_published_priors(self) -> "FittedModel | None": ...
 
     def with_term(self, term: str) -> "FittedModel":
         """The model with one more term in the mean, and no selection."""

@@ -15,6 +15,8 @@ import numpy as np
     LOG_LOGISTIC,
     BETA,
 ) = range(8)
+#: Add the degrees of freedom, a whole number, so that a and b suffice for this family too.
+LOG_STUDENT_T = 100
 
 
 class ScalePrior(NamedTuple):
@@ -47,6 +49,8 @@ def support(family: int, a: float, b: float) -> tuple[float, float]:
 
 def tail_index(prior: ScalePrior) -> float:
     """The order from which the parameter's moments are infinite under its prior."""
+    if prior.family > LOG_STUDENT_T:
+        return 0.0
     indices = {HALF_STUDENT_T: prior.a, INVERSE_GAMMA: prior.a, LOG_LOGISTIC: prior.b}
     return prior.power * indices.get(prior.family, math.inf)
 
@@ -56,7 +60,7 @@ def log_density(family: int, a: float, b: float, x: Any) -> Any:
 
     It can be compiled by numba. The parameters (a, b) are: half-normal (sigma, unused),
     half-t (nu, sigma), uniform (lower, upper), inverse gamma and gamma (alpha, beta),
-    log-normal (mu, sigma), log-logistic (scale, shape), beta (alpha, beta).
+    log-normal and log-t (mu, sigma), log-logistic (scale, shape), beta (alpha, beta).
     """
     if family == HALF_NORMAL:
         return 0.5 * math.log(2 / math.pi) - math.log(a) - 0.5 * (x / a) ** 2
@@ -72,6 +76,11 @@ def log_density(family: int, a: float, b: float, x: Any) -> Any:
         return a * math.log(b) - math.lgamma(a) + (a - 1) * np.log(x) - b * x
     if family == LOG_NORMAL:
         return -np.log(x * b) - 0.5 * math.log(2 * math.pi) - 0.5 * ((np.log(x) - a) / b) ** 2
+    if family > LOG_STUDENT_T:
+        nu = float(family - LOG_STUDENT_T)
+        gammas = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
+        constant = gammas - math.log(b) - 0.5 * math.log(nu * math.pi)
+        return constant - np.log(x) - (nu + 1) / 2 * np.log1p(((np.log(x) - a) / b) ** 2 / nu)
     if family == LOG_LOGISTIC:
         odds = np.abs(b * np.log(x / a))
         return np.log(b / x) - odds - 2 * np.log1p(np.exp(-odds))

@@ -7,6 +7,7 @@ from bayesmeta.analysis.cross_checks import used
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
+from bayesmeta.models import published_use
 from bayesmeta.models.prior_set import default_priors
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
@@ -125,6 +126,7 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
     return joined(
         f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
         "Default priors take their location and scale from the data." * defaults,
+        *_published(analysis, works),
         computed,
         "Pooled estimates are posterior means on the analysis scale, with central 95% intervals.",
         "They and the predictions are averaged over the studies' own moderators." * bool(terms),
@@ -133,6 +135,20 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         "For the subgroup means, each category was fitted alone, with its own heterogeneity."
         * analysis.separate_tau,
     )
+
+
+def _published(analysis: Analysis, works: Bibliography) -> list[str]:
+    """Where the published priors of tau come from: the reported model's, and then any others."""
+    sentences, told = [], set()
+    for name in dict.fromkeys([analysis.headline, *analysis.fits]):
+        model = analysis.fits[name].model
+        source, what = model.published, published_use.subject(model.priors)
+        if what and source not in told:
+            told.add(source)
+            opening = "The" if name == analysis.headline else f"In the model {name!r}, the"
+            origin = works.cite(source.description, source.citation)
+            sentences += [f"{opening} prior of {what} was {origin}.", source.doubt]
+    return sentences
 
 
 def _cross_checks(analysis: Analysis, works: Bibliography) -> str:

@@ -9,6 +9,7 @@ from bayesmeta.data.places import At
 from bayesmeta.results.questions import (
     drawing,
     effects,
+    map_answer,
     moderators,
     printing,
     sensitivity,
@@ -18,6 +19,7 @@ from bayesmeta.results.questions import (
     verdicts,
     wording,
 )
+from bayesmeta.results.questions.map_prior import MapPrior, map_prior
 from bayesmeta.util.interface import public
 
 if TYPE_CHECKING:
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     "small_study_effects",
     "sensitivity",
     "cumulative",
+    "map_prior",
 )
 class Questions:
     """A base of `Fit`, and of nothing else."""
@@ -145,7 +148,8 @@ class Questions:
         """For a normal model, the evidence for an effect, and for heterogeneity.
 
         The model is compared with itself with ``mu``, or all heterogeneity, fixed at zero. Every
-        prior but that of ``rho`` must have been set by you, since the result depends on them.
+        prior but that of ``rho`` must have been set by you, one by one or as ``"published"``,
+        since the result depends on them.
         """
         found = effects.bayes_factors(self._fit)
         return self._marked(answer(found, wording.bayes_factors, drawing.bayes_factors))
@@ -173,7 +177,9 @@ class Questions:
         """Refit under other assumptions, and name those that overturn the conclusion.
 
         It tries narrower and wider priors, another distribution of effects, other sampling
-        correlations where one was assumed, and dropping each study or cluster.
+        correlations where one was assumed, and dropping each study or cluster. Published priors are
+        checked against the defaults. With five studies or clusters or fewer, any others are checked
+        against the published ones, if the measure has them.
 
         Parameters
         ----------
@@ -209,6 +215,26 @@ class Questions:
         """
         found = sensitivity.cumulative(self._fit, by, descending, level, max_refits)
         return self._marked(answer(found, verdicts.cumulative, drawing.cumulative, printing.refits))
+
+    def map_prior(self, *, unit_sd: float | None = None, robust: float = 0.0) -> MapPrior:
+        """The meta-analytic-predictive prior for the next study, and its effective sample size.
+
+        It is the distribution of a new study's true effect, averaged over the studies' own
+        moderators. The table has its median ``estimate`` and 95% ``lower upper``, its ``mean sd``
+        on the analysis scale, and ``ess``. The answer also has ``.ess`` and ``.predictive()``.
+
+        Parameters
+        ----------
+        unit_sd
+            The standard error of a study of size one, on the analysis scale, which sets what
+            ``ess`` counts. By default it follows from the measure, or else from the studies'
+            sizes. For log odds and log rates the default changes with the true effect.
+        robust
+            The weight, such as 0.2, of a vague normal component worth one observation. It guards
+            against a new study that is unlike the earlier ones.
+        """
+        found = map_answer.answer(map_prior(self._fit, unit_sd, robust))
+        return replace(found, _converged=self._fit.converged)
 
     @property
     def _fit(self) -> "Fit":

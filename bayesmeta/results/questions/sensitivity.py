@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
 FEWEST_FOR_A_SHAPE = 5
+#: With at most so many studies, or clusters, the prior of tau matters.
+FEW_STUDIES = 5
+SCALED_PRIORS, PUBLISHED_PRIORS = "scaled default priors", "published priors"
 _STRETCH = 4
 _CORRELATIONS = (0.0, 0.3, 0.6, 0.9)
 
@@ -60,6 +63,7 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
         models[f"priors {_STRETCH}× wider"] = model.with_stretched_priors(_STRETCH)
     except InputError as error:
         skipped = replace(skipped, priors=str(error))
+    models |= _other_prior(model)
     if len(model.studies) < FEWEST_FOR_A_SHAPE:
         skipped = replace(skipped, shape_needs=FEWEST_FOR_A_SHAPE)
     else:
@@ -74,6 +78,15 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
                 name = unclustered = f"{name} (ignoring clusters)"
             models[name] = other
     return models | _other_correlations(model), unclustered, skipped
+
+
+def _other_prior(model: FittedModel) -> Models:
+    if model.published is not None:
+        return {SCALED_PRIORS: model.with_scaled_priors()}
+    studies = model.studies
+    units = len(studies) if model.cluster is None else studies.column(model.cluster).nunique()
+    other = model.with_published_priors() if units <= FEW_STUDIES else None
+    return {} if other is None else {PUBLISHED_PRIORS: other}
 
 
 def shape_name(fitted: About, other: About) -> str:

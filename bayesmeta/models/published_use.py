@@ -4,14 +4,16 @@ Each published `Prior` carries its `Source`, so a dict of them can be merged wit
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, PriorSet, stem, stretch
-from bayesmeta.models.published import Source, required_source, source_for
+from bayesmeta.models.published import RHODES, Source, required_source, source_for
+from bayesmeta.results.about import Citation
 from bayesmeta.results.questions.sensitivity import FEW_STUDIES
 from bayesmeta.util.errors import InputError, enumerated
 
@@ -26,12 +28,24 @@ def in_effect_units(key: str) -> bool:
 
 
 def for_keys(source: Source, keys: Collection[str]) -> dict[str, Prior]:
-    """The source's priors for a model. Its scales take equal shares of the variance."""
-    priors, scales = source.priors(), [key for key in SCALES if key in map(stem, keys)]
-    tau = priors.pop("tau")
+    """The source's priors for a model that has these keys."""
+    priors, stems = source.priors(), set(map(stem, keys))
+    tau, scales = priors.pop("tau"), [key for key in SCALES if key in stems]
     if len(scales) > 1:
-        tau = stretch("tau", tau, 1 / math.sqrt(len(scales))).credited(source)
-    return {key: priors[key] for key in priors if key in keys} | dict.fromkeys(scales, tau)
+        tau = stretch("tau", tau, 1 / _divisor(source)[0]).credited(source)
+    found = {key: priors[key] for key in priors if key in keys} | dict.fromkeys(scales, tau)
+    if "sigma_omega" in stems and tau.name == "LogStudentT":
+        # A mixture's studies may all share one component, and then say little of tau_between.
+        # Under a log-t its mean effect would have no variance, and so no Monte Carlo estimate.
+        nu, mu, sigma = tau.parameters.values()
+        stand_in = Prior("LogNormal", mu=mu, sigma=sigma * math.sqrt(nu / (nu - 2)))
+        found["tau_between"] = stand_in.credited(source)
+    return found
+
+
+def _divisor(source: Source) -> tuple[float, str]:
+    """Two scales that are so much smaller than tau give a total with about its 95th percentile."""
+    return (2.0, "2") if source.citation == RHODES else (math.sqrt(2), "√2")
 
 
 def fitted(given: Priors, studies: Studies, keys: Collection[str]) -> Priors:
@@ -93,21 +107,27 @@ def restored(priors: Mapping[str, Prior], saved: Mapping[str, Any]) -> dict[str,
     }
 
 
-def subject(priors: Mapping[str, Prior]) -> str:
-    """What had the published prior of tau, to follow "The prior of". It is empty if nothing did."""
-    scales = [stem(key) for key in priors if stem(key) in SCALES]
-    published = [key for key in scales if key in priors and priors[key].source]
-    if len(scales) > 1 and published:
-        return f"{enumerated(published)}, {'each ' * (len(published) > 1)}times √{len(scales)},"
-    return "".join(published)
-
-
-def credit(priors: Mapping[str, Prior]) -> str:
-    """A sentence on where the prior of tau comes from, if it is a published one."""
-    if not (what := subject(priors)) or (source := source_in(priors)) is None:
+def credit(
+    priors: Mapping[str, Prior],
+    cite: Callable[[str, Citation], str] = lambda words, work: f"{words} ({work.authors})",
+    verb: str = "is",
+) -> str:
+    """Where the prior of tau comes from, if it is a published one."""
+    scales = [key for key in priors if stem(key) in SCALES]
+    published = [key for key in scales if priors[key].source]
+    if not published or (source := source_in(priors)) is None:
         return ""
-    said = f"The prior of {what} is {source.description} ({source.citation.authors})."
-    return f"{said} {source.doubt}".strip()
+    factor = f"{_divisor(source)[1]}·" * (len(scales) > 1)
+    subject = " and of ".join(factor + key for key in published)
+    replaced = [x for x in published if source.citation == RHODES and priors[x].name == "LogNormal"]
+    return joined(
+        f"The prior of {subject} {verb} {cite(source.description, source.citation)}.",
+        f"For {enumerated(replaced)}, that log-t {verb} replaced by the log-normal whose log has "
+        "the same mean and SD."
+        if replaced
+        else "",
+        source.doubt,
+    )
 
 
 def doubt_of_default(prior_set: PriorSet, studies: Studies, clusters: int) -> str:

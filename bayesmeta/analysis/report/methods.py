@@ -7,8 +7,8 @@ from bayesmeta.analysis.cross_checks import used
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
-from bayesmeta.models import published_use
 from bayesmeta.models.prior_set import default_priors
+from bayesmeta.models.published_use import credit
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
 from bayesmeta.util.errors import enumerated, listing
@@ -142,12 +142,10 @@ def _published(analysis: Analysis, works: Bibliography) -> list[str]:
     sentences, told = [], set()
     for name in dict.fromkeys([analysis.headline, *analysis.fits]):
         model = analysis.fits[name].model
-        source, what = model.published, published_use.subject(model.priors)
-        if what and source not in told:
-            told.add(source)
-            opening = "The" if name == analysis.headline else f"In the model {name!r}, the"
-            origin = works.cite(source.description, source.citation)
-            sentences += [f"{opening} prior of {what} was {origin}.", source.doubt]
+        if model.published not in told and (said := credit(model.priors, works.cite, "was")):
+            told.add(model.published)
+            is_headline = name == analysis.headline
+            sentences.append(said if is_headline else f"In the model {name!r}, t{said[1:]}")
     return sentences
 
 

@@ -8,12 +8,20 @@ import pandas as pd
 
 from bayesmeta.answers.phrases import impossible, joined, reported
 from bayesmeta.data.measures import find_measure
+from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.map_prior import Form, Found, MapPrior
 from bayesmeta.results.questions.scope import scale_name
 from bayesmeta.util.display import rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_OVERSTATED = {
+    Standing.CONSTANT: "This model allows no heterogeneity, so it overstates what is known of a "
+    "new study.",
+    Standing.DISCRETE: "This mixture's narrow peaks overstate what is known of a new study; use "
+    "smooth=True.",
+}
 
 
 def answer(found: Found) -> MapPrior:
@@ -39,9 +47,7 @@ def reading(found: Found) -> str:
         else "",
         _robust(found),
         impossible(found.measure, found.asked.distribution.interval()),
-        ""
-        if found.varies
-        else "This model allows no heterogeneity, so it overstates what is known of a new study.",
+        _OVERSTATED.get(found.standing, ""),
         found.note_on_priors,
         f"The table's mean and sd are on {scale_name(found.measure)}." * scale.is_transformed,
     )
@@ -95,7 +101,11 @@ def draw(found: Found, ax: "Axes | None") -> "Axes":
     lines = [outline.outline(form.distribution, limits) for form in found.forms.values()]
     for i, ((name, form), line) in enumerate(zip(found.forms.items(), lines, strict=True)):
         label = f"{name[0].upper()}{name[1:]}: {_size(form)} {found.unit.name}"
-        (entries[label],) = ax.plot(line.x, line.density, color=style.colour(i), ls=style.dash(i), lw=1.6)
+        (entries[label],) = ax.plot(
+            line.x, line.density, color=style.colour(i), ls=style.dash(i), lw=1.6
+        )
+        heights = np.interp(line.modes, line.x, line.density)
+        ax.plot(line.modes, heights, "o", color=style.colour(i), markersize=3.5)
     ax.set(xlim=style.possible(limits, found.measure), ylabel="Density")
     densities.axis(ax, max(line.peak for line in lines), 0)
     style.effect_axis(ax, found.measure)

@@ -13,7 +13,8 @@ from bayesmeta.data.information import Unit
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.distribution import EffectDistribution, NormalMixture
-from bayesmeta.results.questions import quantities, scope
+from bayesmeta.results.about import Standing
+from bayesmeta.results.questions import scope
 from bayesmeta.results.questions.blend import Blend
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
@@ -73,7 +74,7 @@ class Found:
     unit: Unit
     #: Whether the unit's SD should vary, but was held at the median because the tails ruled.
     held: bool
-    varies: bool
+    standing: Standing
     note_on_priors: str
 
     @property
@@ -127,7 +128,7 @@ def map_prior(fit: "Fit", unit_sd: float | None, robust: float) -> Found:
         vague=vague,
         unit=unit,
         held=held,
-        varies=quantities.effects_vary(fit),
+        standing=fit.model.about.standing,
         note_on_priors=fit.model.note_on_priors(),
     )
 

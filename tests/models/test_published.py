@@ -247,7 +247,9 @@ def test_the_log_t_stretches():
 
 def test_they_survive_saving_and_pickling(tmp_path):
     priors = bm.published_priors("SMD", outcome="symptoms", comparison="nondrug", area="cancer")
-    fit = bm.ThreeLevel(few("SMD"), cluster="c", moderators="x", priors=priors).fit(seed=1, draws=9)
+    fit = bm.ThreeLevel(few("SMD"), cluster="c", moderators="x", priors=priors).fit(
+        seed=1, draws=10
+    )
     fit.save(tmp_path / "fit.nc")
     for again in (bm.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert again.model.published == fit.model.published

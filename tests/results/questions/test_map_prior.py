@@ -23,8 +23,8 @@ def test_against_the_reference(case):
     if case["uisd"] == 2:
         data, unit = studies(case["data"]), {"unit_sd": 2}
     else:
+        counts = table(case["data"])[["ci", "n2i"]]
         with pytest.warns(bm.InputWarning, match="zero cell"):
-            counts = table(case["data"])[["ci", "n2i"]]
             data, unit = bm.read_studies(counts, measure="PLO", xi="ci", ni="n2i"), {}
     priors = {
         "intercept": bm.Prior("Normal", sigma=case["mu_prior_sd"]),

@@ -164,6 +164,18 @@ def test_the_mixture_samples_the_log_t():
     assert_mean(posterior(fit, "tau"), by_grid(studies, stats.t(5, -1.72, 1.295))[1])
 
 
+def test_selection_among_many_slopes_samples_the_log_t():
+    # With a slab as narrow as the spike, the moderators can explain nothing.
+    columns = {f"x{i}": np.random.default_rng(i).normal(size=12) for i in range(7)}
+    studies = bm.read_studies(pd.DataFrame({"yi": 2 * Y, "vi": 2 * V} | columns), measure="SMD")
+    priors = bm.published_priors("SMD") | {
+        "selection": bm.Prior("SpikeSlab", spike=1e-9, slab=1e-8)
+    }
+    fit = bm.TwoLevel(studies, moderators=list(columns), select=True, priors=priors).fit(seed=1)
+    assert fit.sampler == "gibbs"
+    assert_mean(posterior(fit, "tau"), by_grid(studies, stats.t(5, -1.72, 1.295))[1])
+
+
 def test_the_log_t_as_a_prior():
     prior, x = bm.Prior("LogStudentT", nu=3, mu=-1, sigma=0.7), np.array([0.01, 0.4, 30])
     log_x = stats.t(3, -1, 0.7)

@@ -178,8 +178,8 @@ class Questions:
 
         It tries narrower and wider priors, another distribution of effects, other sampling
         correlations where one was assumed, and dropping each study or cluster. Published priors are
-        checked against the defaults. With five studies or clusters or fewer, any others are checked
-        against the published ones, if the measure has them.
+        checked against the defaults. With five studies or clusters or fewer, any other prior of
+        ``tau`` is checked against the published priors, if the measure has them.
 
         Parameters
         ----------

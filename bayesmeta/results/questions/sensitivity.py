@@ -63,7 +63,6 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
         models[f"priors {_STRETCH}× wider"] = model.with_stretched_priors(_STRETCH)
     except InputError as error:
         skipped = replace(skipped, priors=str(error))
-    models |= _other_prior(model)
     if len(model.studies) < FEWEST_FOR_A_SHAPE:
         skipped = replace(skipped, shape_needs=FEWEST_FOR_A_SHAPE)
     else:
@@ -77,7 +76,7 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
             if other.is_independent() and not model.is_independent():
                 name = unclustered = f"{name} (ignoring clusters)"
             models[name] = other
-    return models | _other_correlations(model), unclustered, skipped
+    return models | _other_prior(model) | _other_correlations(model), unclustered, skipped
 
 
 def _other_prior(model: FittedModel) -> Models:
@@ -85,7 +84,8 @@ def _other_prior(model: FittedModel) -> Models:
         return {SCALED_PRIORS: model.with_scaled_priors()}
     studies = model.studies
     units = len(studies) if model.cluster is None else studies.column(model.cluster).nunique()
-    other = model.with_published_priors() if units <= FEW_STUDIES else None
+    matters = units <= FEW_STUDIES and model.about.standing is not Standing.CONSTANT
+    other = model.with_published_priors() if matters else None
     return {} if other is None else {PUBLISHED_PRIORS: other}
 
 

@@ -14,6 +14,7 @@ from bayesmeta.samplers.linear import named
 from bayesmeta.samplers.normal.inclusion import run_chain
 from bayesmeta.samplers.normal.problem import NormalProblem, by_chain
 from bayesmeta.samplers.normal.quadrature import Quadrature
+from bayesmeta.samplers.priors import LOG_STUDENT_T
 from bayesmeta.samplers.protocol import GIBBS, SamplerKind
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
@@ -65,12 +66,16 @@ class SelectionSampler:
         if not problem.scales:
             return lambda n: (np.empty((n, 0)), np.zeros(n))
         sds = problem.regression.prior.sds(subsets)
+        # A log-t is wide enough as it is. Flattened, it would reach past the quadrature's ends.
+        heavy = any(prior.family > LOG_STUDENT_T for prior in problem.scales.values())
+        restored = 1 / _FLATTENING if heavy else 1.0
 
         def flattened(u: Array) -> Array:
             _, log_prior, log_det, gram = problem.evaluate(u)
             coefficients = problem.regression.given(gram[:, None], sds)
             fits = coefficients.log_likelihood(log_det[:, None], problem.k)
-            return np.asarray(_FLATTENING * (log_prior + np.logaddexp.reduce(fits, axis=1)))
+            total = restored * log_prior + np.logaddexp.reduce(fits, axis=1)
+            return np.asarray(_FLATTENING * total)
 
         def in_chunks(u: Array) -> Array:
             return np.concatenate(

@@ -33,6 +33,7 @@ def test_every_model_answers_every_question(schools, build):
         fit.along("year"),
         fit.probability(above=0, at={"year": 1990}),
         fit.heterogeneity(),
+        fit.map_prior(unit_sd=2),
         fit.study_effects(),
         fit.small_study_effects(),
         fit.sensitivity(max_refits=1),
@@ -54,6 +55,7 @@ QUESTIONS = {
     "small_study_effects": {},
     "sensitivity": {"max_refits": 1},
     "cumulative": {"max_refits": 1},
+    "map_prior": {"robust": 0.2},
     "multimodality": {},
     "clustering": {},
 }
@@ -80,9 +82,10 @@ def pixels(answer):
 
 
 def test_these_are_all_the_questions():
-    methods = vars(bm.Fit).items()
+    methods = [item for kind in bm.Fit.__mro__ for item in vars(kind).items()]
     returns = {name: getattr(x, "__annotations__", {}).get("return") for name, x in methods}
-    asked = {name for name, kind in returns.items() if kind is bm.Answer and name[0] != "_"}
+    answers = (bm.Answer, *bm.Answer.__subclasses__())
+    asked = {name for name, kind in returns.items() if kind in answers and name[0] != "_"}
     assert asked == set(QUESTIONS)
 
 

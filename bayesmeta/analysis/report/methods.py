@@ -126,8 +126,8 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
     return joined(
         f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
         "Default priors take their location and scale from the data." * defaults,
-        *_published(analysis, works),
         computed,
+        *_published(analysis, works),
         "Pooled estimates are posterior means on the analysis scale, with central 95% intervals.",
         "They and the predictions are averaged over the studies' own moderators." * bool(terms),
         "Each term was called clear if the posterior tail probability of no effect was below 0.05."

@@ -8,6 +8,7 @@ from bayesmeta.analysis.result import Analysis
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
 from bayesmeta.models.prior_set import default_priors
+from bayesmeta.models.published_use import credit
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
 from bayesmeta.util.errors import enumerated, listing
@@ -126,6 +127,7 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
         "Default priors take their location and scale from the data." * defaults,
         computed,
+        *_published(analysis, works),
         "Pooled estimates are posterior means on the analysis scale, with central 95% intervals.",
         "They and the predictions are averaged over the studies' own moderators." * bool(terms),
         "Each term was called clear if the posterior tail probability of no effect was below 0.05."
@@ -133,6 +135,18 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         "For the subgroup means, each category was fitted alone, with its own heterogeneity."
         * analysis.separate_tau,
     )
+
+
+def _published(analysis: Analysis, works: Bibliography) -> list[str]:
+    """Where the published priors of tau come from: the reported model's, and then any others."""
+    sentences, told = [], set()
+    for name in dict.fromkeys([analysis.headline, *analysis.fits]):
+        model = analysis.fits[name].model
+        if model.published not in told and (said := credit(model.priors, works.cite, "was")):
+            told.add(model.published)
+            is_headline = name == analysis.headline
+            sentences.append(said if is_headline else f"In the model {name!r}, t{said[1:]}")
+    return sentences
 
 
 def _cross_checks(analysis: Analysis, works: Bibliography) -> str:

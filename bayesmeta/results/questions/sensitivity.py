@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
 FEWEST_FOR_A_SHAPE = 5
+#: With at most so many studies, or clusters, the prior of tau matters.
+FEW_STUDIES = 5
+SCALED_PRIORS, PUBLISHED_PRIORS = "scaled default priors", "published priors"
 _STRETCH = 4
 _CORRELATIONS = (0.0, 0.3, 0.6, 0.9)
 
@@ -73,7 +76,17 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
             if other.is_independent() and not model.is_independent():
                 name = unclustered = f"{name} (ignoring clusters)"
             models[name] = other
-    return models | _other_correlations(model), unclustered, skipped
+    return models | _other_prior(model) | _other_correlations(model), unclustered, skipped
+
+
+def _other_prior(model: FittedModel) -> Models:
+    if model.published is not None:
+        return {SCALED_PRIORS: model.with_scaled_priors()}
+    studies = model.studies
+    units = len(studies) if model.cluster is None else studies.column(model.cluster).nunique()
+    matters = units <= FEW_STUDIES and model.about.standing is not Standing.CONSTANT
+    other = model.with_published_priors() if matters else None
+    return {} if other is None else {PUBLISHED_PRIORS: other}
 
 
 def shape_name(fitted: About, other: About) -> str:

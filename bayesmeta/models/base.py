@@ -19,6 +19,7 @@ from bayesmeta.results.convergence import run
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import Effects
 from bayesmeta.results.settings import Settings
+from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.linear import Regression
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.samplers.protocol import Sampler
@@ -58,6 +59,9 @@ class Model(Specification):
     @property
     def tail_index(self) -> float:
         return math.inf
+
+    def count_family(self) -> Family | None:
+        return self.likelihood.counts(self._studies)
 
     def problem(self) -> NormalProblem | None:
         """The model as the exact sampler sees it, if that covers it."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmeta.data.counts import counts_of
 from bayesmeta.data.studies import Studies
-from bayesmeta.models.likelihoods import Likelihood
+from bayesmeta.models.likelihoods import Integral, Likelihood
 from bayesmeta.models.prior import Prior
 from bayesmeta.samplers.counts.families import (
     MEASURES,
@@ -17,6 +17,7 @@ from bayesmeta.samplers.counts.families import (
     Poisson,
     family_of,
 )
+from bayesmeta.samplers.counts.integral import Integrand, Likelihoods, integrate
 from bayesmeta.util.errors import InputError, listing
 from bayesmeta.util.types import Array, Draws
 
@@ -40,6 +41,7 @@ class ExactCounts(Likelihood):
     """One count a study, from the family that suits the measure."""
 
     name, description, outcome = "exact", "the exact likelihood of the counts", "counts"
+    width = 8
 
     def priors(self, studies: Studies) -> dict[str, Prior]:
         family(studies)
@@ -64,6 +66,22 @@ class ExactCounts(Likelihood):
     def simulate(self, studies: Studies, theta: Array, d: Draws, rng: np.random.Generator) -> Array:
         own = family(studies)
         return own.estimates(own.draw(theta, rng))
+
+    def counts(self, studies: Studies) -> Family:
+        return family(studies)
+
+    def take(self, studies: Studies, rows: Array) -> Studies:
+        _FAMILIES[some := studies.take(rows)] = family(studies).take(rows)
+        return some
+
+    def integrate(
+        self, studies: Studies, sizes: Array, base: Array, mean: Array, variance: Array, d: Draws
+    ) -> Integral:
+        mean, variance = np.broadcast_arrays(mean, variance)
+        theta = base + mean
+        found = integrate(Integrand.of(Likelihoods(family(studies)), sizes, theta, variance))
+        log, move, spread = found.reshape(3, *theta.shape[:-1], len(sizes))
+        return Integral(log, mean + move, spread)
 
 
 def _observe_hypergeometric(own: Hypergeometric, theta: Any, data: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ from bayesmeta.covariance import structure
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.prior import Prior
 from bayesmeta.results.protocols import log_normal
+from bayesmeta.samplers.counts.families import Family
 from bayesmeta.util import validate
 from bayesmeta.util.types import Array, Draws
 
@@ -72,6 +73,14 @@ class Likelihood(ABC):
     def error_variance(self, studies: Studies, d: Draws) -> Array:
         """The variance of each estimate around its true effect."""
         return studies.v
+
+    def counts(self, studies: Studies) -> Family | None:
+        """The distribution of the studies' counts, if this is their exact likelihood."""
+        return None
+
+    def take(self, studies: Studies, rows: Array) -> Studies:
+        """Some of the studies, with whatever has been tabulated for them."""
+        return studies.take(rows)
 
     def integrate(
         self, studies: Studies, sizes: Array, base: Array, mean: Array, variance: Array, d: Draws

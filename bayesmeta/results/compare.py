@@ -197,6 +197,12 @@ def _require_same_studies(fits: dict[str, Fit]) -> None:
     def rows(fit: Fit) -> set[tuple[str, float, float]]:
         return set(zip(fit.studies.labels, fit.studies.y, fit.studies.v, strict=True))
 
+    def counts(fit: Fit) -> set[tuple[object, ...]]:
+        if (family := fit.model.count_family()) is None:
+            return set()
+        measure, events, sizes = family.counts
+        return {(measure, *row) for row in zip(fit.studies.labels, *events, *sizes, strict=True)}
+
     (first, reference), *others = fits.items()
     for name, fit in others:
         if len(outcomes := dict.fromkeys(x.model.about.outcome for x in (reference, fit))) > 1:
@@ -204,6 +210,15 @@ def _require_same_studies(fits: dict[str, Fit]) -> None:
                 f"{first!r} and {name!r} give the probability of different things "
                 f"({' and '.join(outcomes)}), so their scores cannot be compared. Give both the "
                 "same likelihood."
+            )
+        if counts(reference) != counts(fit) and (
+            reference.studies.measure != fit.studies.measure or rows(reference) == rows(fit)
+        ):
+            measures = dict.fromkeys(str(x.studies.measure) for x in (reference, fit))
+            raise InputError(
+                f"{first!r} and {name!r} give the probability of different counts "
+                f"({' and '.join(measures)}), so their scores cannot be compared. Fit both to the "
+                "same studies, with the same measure."
             )
         if differing := sorted({row[0] for row in rows(reference) ^ rows(fit)}):
             raise InputError(

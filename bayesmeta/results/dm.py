@@ -1,5 +1,6 @@
 """The mean-square predictive error D(m)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import pandas as pd
 from bayesmeta.answers.marked import Marked
 from bayesmeta.distribution import has_moment
 from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.samplers.counts.replicates import Replicates
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
 from bayesmeta.util.interface import public
@@ -24,6 +26,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveError(Marked):
     """D(m): the expected squared distance between the data and their replicates. Smaller is better.
+
+    Under the exact likelihood the counts are replicated, and the distance is that between the usual
+    estimates of both, with a correction where a cell is empty.
 
     Attributes
     ----------
@@ -105,13 +110,9 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
 def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     """D(m) from conditional means and variances, which are far less noisy than replicates."""
     if (key := ("dm", kind)) not in fit.cache:
-        y, effects, totals = fit.studies.y, fit.effects, list[Array]()
-        gaps, errors = np.zeros(len(y)), np.zeros(len(y))
-        moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
-        for d in fit.batches("Computing D(m)"):
-            mean, variance = moments(d)
-            gap = y - mean
-            error = gap**2 + variance + effects.error_variance(d)
+        totals, (gaps, errors) = list[Array](), np.zeros((2, len(fit.studies)))
+        terms = _of_estimates if fit.model.count_family() is None else _of_counts
+        for gap, error in terms(fit, kind):
             gaps += gap.sum(axis=0)
             errors += error.sum(axis=0)
             totals.append(error.sum(axis=1))
@@ -119,6 +120,37 @@ def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
         fit.cache[key] = from_sums(kind, labels, gaps, errors, np.concatenate(totals))
     result: PredictiveError = fit.cache[key]
     return result
+
+
+def _of_estimates(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:
+    """For batches of draws, the expected errors of the replicates, and the squared ones."""
+    effects = fit.effects
+    moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
+    for d in fit.batches("Computing D(m)"):
+        mean, variance = moments(d)
+        gap = fit.studies.y - mean
+        yield gap, gap**2 + variance + effects.error_variance(d)
+
+
+def _of_counts(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:
+    """The same for the estimates of replicated counts, given draws of the true effects."""
+    effects, table, rng = fit.effects, _replicates(fit), fit.rng(1)
+    for d in fit.batches("Computing D(m)"):
+        theta = (effects.draw_true if kind == "conditional" else effects.draw_fresh)(d, rng)
+        mean, variance = (
+            (effects.draw_replicate(d, rng), 0.0) if theta is None else table.moments(theta)
+        )
+        gap = table.observed - mean
+        yield gap, gap**2 + variance
+
+
+def _replicates(fit: "Fit") -> Replicates:
+    if "replicates" not in fit.cache:
+        family = fit.model.count_family()
+        assert family is not None
+        fit.cache["replicates"] = Replicates(family)
+    found: Replicates = fit.cache["replicates"]
+    return found
 
 
 def from_sums(

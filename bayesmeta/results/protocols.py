@@ -11,6 +11,7 @@ from bayesmeta.data.places import Places
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import About
 from bayesmeta.results.settings import Settings
+from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.util.types import Array, Draws
 
@@ -82,6 +83,9 @@ class FittedModel(Protocol):
     def problem(self) -> NormalProblem | None:
         """The model as the exact sampler sees it, if that covers it."""
 
+    def count_family(self) -> Family | None:
+        """The distribution of its counts, if its likelihood is their exact one."""
+
     def per_study(self, sampler: str) -> "Effects": ...
 
     def log_bayes_factors(self) -> dict[str, float]: ...
@@ -145,6 +149,10 @@ class Effects(ABC):
     @abstractmethod
     def draw_true(self, d: Draws, rng: np.random.Generator) -> Array:
         """The true effects, given the data."""
+
+    def draw_fresh(self, d: Draws, rng: np.random.Generator) -> Array | None:
+        """New true effects. Without them, the marginal D(m) of counts takes noisier replicates."""
+        return None
 
     @abstractmethod
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:

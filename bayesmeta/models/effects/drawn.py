@@ -56,6 +56,9 @@ class DrawnEffects(Effects):
     def error_variance(self, d: Draws) -> Array:
         return self.plain.error_variance(d)
 
+    def draw_fresh(self, d: Draws, rng: np.random.Generator) -> Array | None:
+        return self.plain.draw_fresh(d, rng)
+
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
         return self.plain.draw_replicate(d, rng)
 

@@ -79,7 +79,8 @@ class IntegratedEffects(Effects):
 
     def _gathered(self, units: Sequence[Array]) -> Units:
         rows = np.concatenate(list(units))
-        return Units(rows, np.array([len(unit) for unit in units]), self.studies.take(rows))
+        sizes = np.array([len(unit) for unit in units])
+        return Units(rows, sizes, self.likelihood.take(self.studies, rows))
 
     @cached_property
     def _all(self) -> Units:
@@ -114,14 +115,16 @@ class IntegratedEffects(Effects):
     def error_variance(self, d: Draws) -> Array:
         return self.likelihood.error_variance(self.studies, d)
 
-    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
+    def draw_fresh(self, d: Draws, rng: np.random.Generator) -> Array:
         weights, means, variances = self._mixture(d)
         shares = rng.random((len(d["intercept"]), len(self._units)))
         chosen = sum((edge < shares for edge in weights.cumsum(axis=0)[:-1]), np.zeros(1, int))
         draws = np.arange(len(shares))[:, None]
         noise = np.sqrt(variances[chosen, draws, 0]) * rng.standard_normal(shares.shape)
-        theta = self._expected(d) + (means[chosen, draws, 0] + noise)[:, self.codes]
-        return self.likelihood.simulate(self.studies, theta, d, rng)
+        return np.asarray(self._expected(d) + (means[chosen, draws, 0] + noise)[:, self.codes])
+
+    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
+        return self.likelihood.simulate(self.studies, self.draw_fresh(d, rng), d, rng)
 
     def log_likelihood(self, d: Draws) -> Array:
         if len(self._units) == len(self.codes):

@@ -20,6 +20,7 @@ from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import Effects
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.counts.families import Family
+from bayesmeta.samplers.counts.grid import GridProblem
 from bayesmeta.samplers.linear import Regression
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.samplers.protocol import Sampler
@@ -62,6 +63,9 @@ class Model(Specification):
 
     def count_family(self) -> Family | None:
         return self.likelihood.counts(self._studies)
+
+    def grid_problem(self) -> GridProblem | None:
+        return None
 
     def problem(self) -> NormalProblem | None:
         """The model as the exact sampler sees it, if that covers it."""

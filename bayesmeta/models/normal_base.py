@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from bayesmeta.covariance import Structure, structure
 from bayesmeta.data.matrices import require_small_joint_blocks
 from bayesmeta.models.base import Model
+from bayesmeta.models.count_evidence import count_bayes_factors
 from bayesmeta.models.effects.normal import NormalEffects
+from bayesmeta.models.effects.on_grid import GridEffects
 from bayesmeta.models.evidence import log_bayes_factors
 from bayesmeta.models.mixture import Mixture
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import default_priors
 from bayesmeta.results.protocols import Effects
+from bayesmeta.samplers.counts.grid import GridProblem
+from bayesmeta.samplers.counts.grid_sampler import GridSampler
 from bayesmeta.samplers.normal.exact import MAX_ENUMERATED, ExactSampler
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.samplers.normal.quadrature import QuadratureError
@@ -77,6 +81,29 @@ class NormalModel(Model):
         codes = None if self.cluster is None else self._units()
         return structure(self._studies.v, sampling=self._studies.sparse_covariance, codes=codes)
 
+    @property
+    def _suits_a_grid(self) -> bool:
+        """Whether it is a model of counts with one mean, and each study's own normal effect."""
+        options = self.options()
+        plain = self.cluster is None and options.get("effects") is None and not self.design.terms
+        simple = plain and self.scales in ((), ("tau",)) and self.extension is None
+        return simple and self.count_family() is not None
+
+    def grid_problem(self) -> GridProblem | None:
+        return self._on_grid(self.prior_set.normal("intercept"))
+
+    def _on_grid(self, mu: tuple[float, float] | None) -> GridProblem | None:
+        if mu is None or not self._suits_a_grid or (family := self.count_family()) is None:
+            return None
+        tau = self.prior_set.scale("tau") if self.scales else None
+        return None if self.scales and tau is None else GridProblem(family, *mu, tau, self._unit)
+
+    def per_study(self, sampler: str) -> Effects:
+        if sampler != GridSampler.kind.name or (problem := self.grid_problem()) is None:
+            return super().per_study(sampler)
+        data = self._studies, self.design, self.likelihood
+        return GridEffects(*data, self.components, self._units(), problem)
+
     def problem(self) -> NormalProblem | None:
         regression = self._regression()
         scales = {name: p for name in self.scales if (p := self.prior_set.scale(name)) is not None}
@@ -87,6 +114,11 @@ class NormalModel(Model):
         )
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
+        if (grid := self.grid_problem()) is not None:
+            try:
+                return GridSampler(grid, **common)
+            except QuadratureError as error:
+                common["progress"].say(f"Sampling with Markov chains, because {error}.")
         if (problem := self.problem()) is None:
             return None
         try:
@@ -122,7 +154,13 @@ class NormalModel(Model):
         return self._remade(Mixture, options, ["intercept", "slope", "selection"])
 
     def log_bayes_factors(self) -> dict[str, float]:
-        if not self._is_gaussian or self.extension is not None:
+        if self.count_family() is not None and not self._suits_a_grid:
+            raise InputError(
+                "With likelihood='exact', Bayes factors are for FixedEffect and TwoLevel as they "
+                "are declared, with normal effects and without moderators or clusters. Judge this "
+                "model with compare()."
+            )
+        if not (self._is_gaussian or self._suits_a_grid) or self.extension is not None:
             return super().log_bayes_factors()
         unset = [
             key
@@ -135,6 +173,8 @@ class NormalModel(Model):
                 f"Set {listing(unset)} through priors=."
             )
         intercept = self.priors["intercept"]
+        if (grid := self._on_grid((0.0, 1.0))) is not None:
+            return count_bayes_factors(grid, intercept)
         normal = copy.copy(self)
         normal.prior_set = replace(
             self.prior_set, priors=self.priors | {"intercept": Prior("Normal")}

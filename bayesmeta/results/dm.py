@@ -10,10 +10,12 @@ import pandas as pd
 from bayesmeta.answers.marked import Marked
 from bayesmeta.distribution import has_moment
 from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.counts.replicates import Replicates
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
 from bayesmeta.util.interface import public
+from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -88,7 +90,9 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     """D(m) from the quadrature, with an ``mcci`` of zero, or else from the draws."""
     if fit.nodes is None:
         return of_draws(fit, kind)
-    if (key := ("exact dm", kind)) not in fit.cache:
+    if (key := ("exact dm", kind)) not in fit.cache and isinstance(fit.nodes, CountNodes):
+        fit.cache[key] = _of_count_nodes(fit, fit.nodes, kind)
+    if key not in fit.cache:
         y, effects = fit.studies.y, fit.effects
         moments = (
             effects.stable_true_moments if kind == "conditional" else effects.stable_fresh_moments
@@ -105,6 +109,18 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
         fit.cache[key] = _from_means(kind, labels, gaps, errors, None)
     result: PredictiveError = fit.cache[key]
     return result
+
+
+def _of_count_nodes(fit: "Fit", nodes: CountNodes, kind: str) -> PredictiveError:
+    table, found = _replicates(fit), np.empty((2, len(fit.studies)))
+    with Progress("Computing D(m)", len(fit.studies), show=fit.progressbar) as progress:
+        for study in range(len(fit.studies)):
+            found[:, study] = nodes.errors(table, study, kind == "marginal")
+            progress.advance()
+    # Only the estimate of a rate can be as large as a new true effect.
+    if kind == "marginal" and table.is_unbounded and not has_moment(nodes.tail_index, 2):
+        found[1] = np.inf
+    return _from_means(kind, pd.Index(fit.studies.labels, name="study"), found[0], found[1], None)
 
 
 def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:

@@ -23,6 +23,10 @@ from bayesmeta.results.questions.asking import Questions
 from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.sentences import estimate_sentences
 from bayesmeta.results.settings import Settings
+from bayesmeta.samplers.counts.grid import Grid
+from bayesmeta.samplers.counts.grid_sampler import GRID
+from bayesmeta.samplers.counts.nodes import CountNodes
+from bayesmeta.samplers.nodes import Posterior
 from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.samplers.normal.quadrature import Quadrature
 from bayesmeta.samplers.protocol import KINDS, SamplerKind
@@ -56,7 +60,7 @@ class Fit(Questions, Printable):
     """The posterior of a model, as its ``fit`` method returns it."""
 
     #: The exact sampler's, which saves integrating again.
-    _quadrature: Quadrature | None = None
+    _quadrature: Quadrature | Grid | None = None
 
     # It holds only the sampler's own draws. Whatever has a value a study is built on demand.
     def __init__(
@@ -67,7 +71,7 @@ class Fit(Questions, Printable):
         settings: Settings,
         log_evidence: float | None = None,
         progressbar: bool = False,
-        quadrature: Quadrature | None = None,
+        quadrature: Quadrature | Grid | None = None,
     ) -> None:
         self._quadrature = quadrature
         self._model, self.draws, self._sampler = model, draws, sampler
@@ -181,8 +185,8 @@ class Fit(Questions, Printable):
             Where importance sampling is unreliable (Pareto k above 0.7), or an exact fit's
             quadrature does not cover the posterior without the study, the model is refitted, at
             most this often and worst first. Unreliable scores that remain cause a warning. For k
-            studies the default is 200,000/k with the exact sampler, 2,000/k with the Gibbs
-            samplers and 3 with PyMC.
+            studies the default is 200,000/k with the exact sampler (5,000/k for counts), 2,000/k
+            with the Gibbs samplers and 3 with PyMC.
         """
         result = loo.with_pareto_k(self, loo.cross_validate(self, cluster, max_refits))
         result.warn()
@@ -213,10 +217,15 @@ class Fit(Questions, Printable):
         return prediction.over_studies(self, {}, 0.0)
 
     @cached_property
-    def nodes(self) -> Nodes | None:
+    def nodes(self) -> Posterior | None:
         """The posterior without Monte Carlo error, if the exact sampler ran."""
+        made = self._quadrature
+        if isinstance(made, Grid):
+            return CountNodes(made)
+        if self.sampler_kind.independent and (grid := self._model.grid_problem()) is not None:
+            return CountNodes(Grid(grid))
         problem = self._model.problem() if self.sampler_kind.independent else None
-        return None if problem is None else Nodes(problem, self._quadrature)
+        return None if problem is None else Nodes(problem, made)
 
     def weighted(self, work: str, width: int | None = None) -> Iterator[tuple[Draws, Array]]:
         """Batches of the nodes, or else of the draws, with weights that sum to 1 over them all.
@@ -241,6 +250,8 @@ class Fit(Questions, Printable):
 
     @property
     def sampler_kind(self) -> SamplerKind:
+        if self._sampler == GRID.name and self._model.count_family() is not None:
+            return GRID
         return KINDS[self._sampler]
 
     @cached_property

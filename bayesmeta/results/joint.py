@@ -15,6 +15,7 @@ from bayesmeta.distribution import NormalMixture
 from bayesmeta.results import marginals
 from bayesmeta.results.marginals import Drawn, Integrated, Marginal
 from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ class IntegratedJoint(Joint):
 
 def of_rows(fit: "Fit", rows: Array) -> Joint:
     """``rows @ (mu, standardised slopes)``, for a fit whose mean is linear in its moderators."""
-    if (nodes := fit.nodes) is not None:
+    if isinstance(nodes := fit.nodes, Nodes):
         means = nodes.coefficients.mean() @ rows.T
         return IntegratedJoint(nodes.weights, means, nodes.coefficients.whitened(rows[None]))
     mu = fit.draws.get("mu", fit.draws["intercept"])
@@ -124,7 +125,7 @@ def of_means(fit: "Fit", points: Sequence[Mapping[str, Any]]) -> Joint:
 
 def of_separate(fits: Sequence["Fit"]) -> Joint:
     """The means of fits that have no moderators and share no data."""
-    exact = [nodes for fit in fits if (nodes := fit.nodes) is not None]
+    exact = [nodes for fit in fits if isinstance(nodes := fit.nodes, Nodes)]
     if len(exact) < len(fits):
         return DrawnJoint(np.column_stack([fit.variables["mu"].ravel() for fit in fits]))
     from scipy.stats import qmc

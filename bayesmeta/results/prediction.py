@@ -12,6 +12,7 @@ from bayesmeta.data import places
 from bayesmeta.data.places import Places
 from bayesmeta.distribution import EffectDistribution, Errors, NormalMixture, Subject
 from bayesmeta.results.monte_carlo import half_width_of_batches
+from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
@@ -53,7 +54,7 @@ def over_studies(fit: "Fit", changes: Mapping[str, Any], variance: float) -> Eff
     where, shares = places.of_studies(fit.model.designs(), changes)
     if len(shares) == 1:
         return at_places(fit, where, variance)[0]
-    if fit.nodes is None:
+    if not isinstance(fit.nodes, Nodes):
         return _described(fit, _averaged_draws(fit, where, shares, variance), variance)
     pieces = [
         NormalMixture.merge(*x) for x in fit.nodes.new_effects(_rows(where), shares, variance)

@@ -12,6 +12,7 @@ from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import About
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.counts.families import Family
+from bayesmeta.samplers.counts.grid import GridProblem
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.util.types import Array, Draws
 
@@ -85,6 +86,9 @@ class FittedModel(Protocol):
 
     def count_family(self) -> Family | None:
         """The distribution of its counts, if its likelihood is their exact one."""
+
+    def grid_problem(self) -> GridProblem | None:
+        """The model as the exact sampler of counts sees it, if that covers it."""
 
     def per_study(self, sampler: str) -> "Effects": ...
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayesmeta.results.monte_carlo import batch_means, half_width_of_batches
+from bayesmeta.samplers.counts.nodes import CountNodes
+from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.util import arviz_compat
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
@@ -45,9 +47,12 @@ class Scores(NamedTuple):
 
 def of_nodes(fit: "Fit", groups: list[Array], single: bool) -> Scores:
     """The coefficients are integrated out. ``single`` says that each study is its own group."""
-    assert fit.nodes is not None
     if len(groups) == 1:
         return Scores(np.array([fit.log_evidence]), np.zeros(1), np.ones(1, bool), np.empty(0, int))
+    if isinstance(fit.nodes, CountNodes):
+        elpd, strain = fit.nodes.left_out(groups)
+        return Scores(elpd, strain, strain <= _UNRELIABLE, _worst(strain, _INEXACT))
+    assert isinstance(fit.nodes, Nodes)
     nodes = fit.nodes.with_every_subset()
     rows = np.vstack([np.ones(len(nodes.weights)), nodes.checks()])
     top, sums = np.full(len(groups), -np.inf), np.zeros((len(rows), len(groups)))

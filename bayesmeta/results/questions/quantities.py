@@ -12,9 +12,11 @@ from bayesmeta.data.places import STUDIES
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, Pooled
+from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.normal import limits
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
+from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 from bayesmeta.util.validate import tails
 
@@ -97,6 +99,15 @@ def _integrated(fit: "Fit", quantiles: list[float]) -> Array:
         for d, weights in fit.weighted("Integrating the true effects", fit.integrating_width):
             yield weights, *fit.effects.stable_true_moments(d)
 
+    if isinstance(fit.nodes, CountNodes):
+        rows = []
+        with Progress(
+            "Integrating the true effects", len(fit.studies), show=fit.progressbar
+        ) as work:
+            for study in range(len(fit.studies)):
+                rows.append(fit.nodes.true_effect(study, quantiles))
+                work.advance()
+        return np.array(rows)
     assert fit.nodes is not None
     held = list(batches()) if 4 * len(fit.nodes.weights) * len(fit.studies) < _MEMORY else None
     mean, variance = limits.moments(held or batches())

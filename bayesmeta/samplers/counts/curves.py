@@ -42,6 +42,11 @@ class Curves:
         last = self._steps - np.maximum(alive[::-1].argmax(axis=0) - 1, 0)
         return np.asarray(np.linspace(first, last, _FINER * (last - first).max() + 1))
 
+    def trimmed(self) -> Rule:
+        """The rule without the ends where the density has died away."""
+        first, last = self._places[[0, -1]] * (self.rule.last - self.rule.first) / self._steps
+        return self.rule._replace(first=self.rule.first + first, last=self.rule.first + last)
+
     def finer(self, logs: Array | None = None) -> tuple[Array, Array, Array]:
         """That grid's points, their widths and their log masses, under these or other ``logs``."""
         places = self._places

@@ -26,7 +26,7 @@ from bayesmeta.util.types import Array
 _DROP, _DROP_WITHOUT = 21.0, 13.0
 #: The first steps, on the sinh scales of mu and of tau's coordinate.
 _MU_STEP, _TAU_STEP = 0.19, 0.14
-_SMOOTH, _PASSES, _MOST_NODES = 2e-3, 10, 1000
+_SMOOTH, _PASSES, _MOST_NODES = 5e-3, 10, 1000
 #: The coordinate of tau stays within ± this, as it does for normal estimates.
 _FURTHEST = math.sinh(5)
 _TRIAL = np.sinh(np.linspace(-5, 5, 201))
@@ -136,7 +136,7 @@ class Grid:
         problem, step = self.problem, _TAU_STEP
         tau, log_prior = problem.constrained(_TRIAL)
         rough = problem.approximation(tau)[0] + (log_prior + np.log(np.gradient(_TRIAL)))[:, None]
-        self.rule = self._placed(_TRIAL, rough)
+        self.rule = self._placed(_TRIAL, rough, np.zeros(2, bool))
         for _ in range(_PASSES):
             steps = max(math.ceil((self.rule.last - self.rule.first)[0] / step), 16)
             if steps > _MOST_NODES:
@@ -164,9 +164,7 @@ class Grid:
         moment = logs + order * np.log(self.problem.constrained(u)[0])
         return np.asarray(np.maximum(logs - logs.max(), moment - moment.max()))
 
-    def _placed(
-        self, u: Array, logs: Array, short: Array | tuple[bool, bool] = (False, False)
-    ) -> Rule:
+    def _placed(self, u: Array, logs: Array, short: Array) -> Rule:
         """A rule for the log masses of `_with_and_without` at u. It passes the ``short`` ends."""
         alive = self._tilted(u, logs[:, 0]) > -_DROP
         alive |= (logs - logs.max(axis=0) > -_DROP_WITHOUT).any(axis=1)
@@ -177,9 +175,8 @@ class Grid:
         spacing = np.interp(centre, u, np.gradient(u))
         ends += _SIDES[:, 0] * short * np.maximum(np.abs(ends - centre), np.ptp(ends) / 2)
         ends = np.clip(ends, -_FURTHEST, _FURTHEST)[:, None]
-        scale = (
-            np.inf if np.any(short) and upper - lower < spacing else 2 * (upper - lower + spacing)
-        )
+        unseen = short.any() and upper - lower < spacing  # All the mass is at an end.
+        scale = np.inf if unseen else 2 * (upper - lower + spacing)
         return Rule.between(ends[0], ends[1], np.array([centre]), min(scale, 1.5))
 
     def log_joint(self) -> Array:
@@ -222,7 +219,7 @@ class Grid:
             return value - 0.5 * pull**2 * variance, slope - pull, bend + 1 / variance
 
         _, means, sds = problem.approximation(tau)
-        edge, (below, above) = means[:, 0], own.bounded.any(axis=1)
+        edge, below, above = means[:, 0], own.bounded[0].any(), own.bounded[1].any()
         start = np.where(np.where(edge > problem.mean, below, above), edge, problem.mean)
         peak, _, sd = summit(posterior, start, variance * ones)
         # Tangents at a guess of each end show how much further every posterior may reach.

@@ -21,6 +21,8 @@ _DROP = 18.0
 #: Within this distance of its edge, a likelihood changes on the scale of one unit.
 EDGE = 2.5
 _STEPS, _MOST_STEPS, _SMOOTH = 22, 1408, 7e-4
+#: Below this log, rounding would pass for roughness.
+_HOPELESS = -1e10
 _SIDES = np.array([[-1.0], [1.0]])
 #: So many integrals are placed at once, and so many values held at once, to stay in the cache.
 _AT_ONCE, _VALUES = 8000, 12_000
@@ -36,7 +38,7 @@ class Likelihoods:
             self.y, v = family.counts._replace(measure="IRR").estimates()
         #: Whether the likelihood dies away as the effect falls, and as it rises.
         self.bounded = np.array([family.events > lower, family.events < upper])
-        self.peaked = self.bounded.all(axis=0)
+        self.peaked: Array = self.bounded[0] & self.bounded[1]
         self.precision = np.where(self.bounded.any(axis=0), 1 / v, 1e-30)
 
     @cached_property
@@ -136,7 +138,8 @@ class Integrand(NamedTuple):
         peak, top, sd = summit(self.slopes, start, self.variance)
         ends = peak + _SIDES * np.sqrt(2 * _DROP) * sd
         value, slope, _ = self.slopes(ends)
-        lower, upper = ends + _SIDES * beyond(value - top + _DROP, _SIDES * slope, self.variance)
+        reach = abs(ends - peak) + beyond(value - top + _DROP, _SIDES * slope, self.variance)
+        lower, upper = peak + _SIDES * np.maximum(reach, 1e-9 * (sd + abs(peak)))
         return Rule.between(lower, upper, edge, np.where(below | above, EDGE, 100 * sd))
 
 
@@ -152,7 +155,9 @@ def integrate(integrand: Integrand) -> Array:
             parts = [slice(i, i + size) for i in range(0, len(left), size)]
             sums = np.hstack([_summed(some.take(p), rule.take(p), steps) for p in parts])
             found[:, left] = sums[:3]
-            rough = np.flatnonzero((sums[3] > _SMOOTH) & (steps < _MOST_STEPS))
+            rough = np.flatnonzero(
+                (sums[3] > _SMOOTH) & (sums[0] > _HOPELESS) & (steps < _MOST_STEPS)
+            )
             left, some, rule, steps = left[rough], some.take(rough), rule.take(rough), 2 * steps
     found[0] -= 0.5 * np.log(2 * np.pi * integrand.variance)
     return found

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesmeta.covariance import chunks
-from bayesmeta.distribution import NormalMixture
+from bayesmeta.distribution import NormalMixture, has_moment
 from bayesmeta.samplers.counts.curves import Curves
 from bayesmeta.samplers.counts.grid import VAST, Grid
 from bayesmeta.samplers.counts.integral import EDGE
@@ -95,7 +95,8 @@ class CountNodes:
 
     @cached_property
     def _used(self) -> Array:
-        return np.flatnonzero(self._grid.weights > _NEGLIGIBLE)
+        sizes = np.clip(self._grid.tau, 1, VAST)
+        return np.flatnonzero(self._grid.weights * sizes > _NEGLIGIBLE)
 
     def _effect(self, study: int) -> Curves:
         """A true effect's posterior at each node of tau: its likelihood times the rest's guess."""
@@ -114,21 +115,30 @@ class CountNodes:
         edged = (sd > 1) & own.bounded[:, study].any()
         centre, scale = np.where(edged, own.y[study], mean), np.where(edged, EDGE, EDGE * sd)
         rule = Rule.between(mean - _REACH * sd, mean + _REACH * sd, centre, scale)
-        for steps in 36 * 2 ** np.arange(5):
+
+        def curves(rule: Rule, steps: int) -> Curves:
             theta = rule.nodes(steps)[0]
-            rest = [normalised(heights - 0.5 * (x - means) ** 2 / variances)[0] for x in theta]
-            found = Curves(rule, np.array(rest) + own.at(theta, np.full(len(used), study))[0])
+            rest = np.array([_log_mixture(x, heights, means, variances) for x in theta])
+            return Curves(rule, rest + own.at(theta, np.full(len(used), study))[0])
+
+        # Where the grid of mu ends, the log density has a kink, which must be many nodes away.
+        rule = curves(rule, 20).trimmed()
+        spans = rule.last - rule.first
+        steps = max(int(spans[grid.weights[used] > 1e-4].max() / 0.09), 40)
+        for _ in range(4):
+            found, steps = curves(rule, steps), 2 * steps
             if grid.weights[used] @ roughness(found.shares) ** 2.5 < 1e-6:
                 break
         self._effects[study] = found
         return found
 
     def true_effect(self, study: int, shares: Sequence[float]) -> list[float]:
-        """Its mean, and then some quantiles."""
+        """Its mean, or its median if it has no mean, and then some quantiles."""
         weights, means, variances = self._effect(study).normals()
         weights = weights * self._grid.weights[self._used]
         found = NormalMixture.merged(weights.ravel(), means.ravel(), np.sqrt(variances).ravel())
-        return [found.mean, *found.quantile(shares)]
+        has_mean = has_moment(self.tail_index, 1) or self._problem.likelihoods.peaked[study]
+        return [found.mean if has_mean else found.quantile(0.5), *found.quantile(shares)]
 
     def errors(self, table: Replicates, study: int, fresh: bool) -> tuple[float, float]:
         """The mean distance of a study's estimate from its replicate's, and the mean square."""
@@ -156,9 +166,15 @@ class CountNodes:
         edge = np.full(len(used), own.y.mean())
         rule = Rule.between(mean - reach, mean + reach, edge, 3 * EDGE)
         theta, widths = rule.nodes(200)
-        logs = [normalised(heights - 0.5 * (x - means) ** 2 / variances)[0] for x in theta]
+        logs = [_log_mixture(x, heights, means, variances) for x in theta]
         shares = normalised(np.array(logs) + np.log(widths))[1]
         return theta.ravel(), (shares * grid.weights[used]).ravel()
+
+
+def _log_mixture(x: Array, heights: Array, means: Array, variances: Array) -> Array:
+    logs = heights - (x - means) ** 2 / (2 * variances)
+    top = logs.max(axis=0)
+    return np.asarray(top + np.log(np.exp(np.maximum(logs - top, -100)).sum(axis=0)))
 
 
 def _error(shares: Array) -> Array:

@@ -26,6 +26,7 @@ class Replicates:
         lower, upper = family.support
         first, last = family.estimates(np.array([lower, np.minimum(upper, _MANY)]))
         self._first, self._last = first - _MARGIN, last + _MARGIN * (not self.is_unbounded)
+        self._is_certain = lower == upper
         theta = np.linspace(self._first, self._last, _STEPS + 1)
         parts = chunks(len(theta), 4 * _SIDE * len(lower))
         self._table = np.concatenate([_summed(family, theta[part]) for part in parts], axis=1)
@@ -37,7 +38,8 @@ class Replicates:
         mean, variance = (interpolated(x[:, rows], places) for x in self._table)
         if self.is_unbounded:
             mean += np.maximum(theta - last, 0)
-        return mean, np.maximum(variance, 0)
+        certain = self._is_certain[rows]
+        return np.where(certain, self.observed[rows], mean), np.maximum(variance, 0) * ~certain
 
 
 def _summed(family: Family, theta: Array) -> Array:

@@ -102,7 +102,7 @@ def beyond(excess: Array, slope: Array, variance: Array | float) -> Array:
     """How much further such a function has surely fallen by ``excess``, at this outward slope."""
     excess, slope = np.maximum(excess, -1e100), np.clip(slope, -1e100, 1e100)
     root = np.sqrt(np.maximum(slope * slope + 2 * excess / variance, 0))
-    return np.where(slope < 0, 2 * excess / (root + abs(slope) + 1e-300), variance * (slope + root))
+    return np.where(slope < 0, 2 * excess / (root + abs(slope) + 1e-100), variance * (slope + root))
 
 
 def interpolated(values: Array, places: Array) -> Array:

@@ -1,5 +1,6 @@
 """Simulation-based calibration: a parameter drawn from its prior has a uniform posterior rank."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,7 +159,7 @@ def _rank(value: float, draws: Array, rng: np.random.Generator) -> int:
     return int((draws < value).sum() + rng.integers((draws == value).sum() + 1))
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame, cases: Mapping[str, Any] = CASES) -> str:
     def uniformity(ranks: pd.Series) -> float:
         counts = np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)
         return float(stats.chisquare(counts).pvalue)
@@ -169,7 +170,7 @@ def report(rows: pd.DataFrame) -> str:
         inside = cell["rank"].between(5, DRAWS - 5)
         worst = (inside.groupby(cell["quantity"]).mean() - 0.9).abs().idxmax()
         table[name] = {
-            "sampler": CASES[name].sampler,
+            "sampler": cases[name].sampler,
             "runs": cell["replication"].nunique(),
             "quantities": len(tests[name]),
             "smallest p": f"{tests[name].min():.3f}, {tests[name].idxmin()}",

@@ -292,7 +292,7 @@ def test_figures(typical, kind):
     from matplotlib import pyplot as plt
 
     fit = model(typical.studies, None, kind).fit(seed=1, draws=100)
-    figures = ["forest", "predictive", "predictive_check", "outliers", "trace"]
+    figures = ["forest", "predictive", "predictive_check", "outliers", "trace", "prior_posterior"]
     for figure in figures:
         assert np.ravel(getattr(bm.plot, figure)(fit))[0].has_data()
     plt.close("all")
@@ -306,7 +306,7 @@ def test_a_batch_gives_the_numbers_of_a_fit(tmp_path):
         for key, x in TABLES.items()
     )
     options = {"models": path, "measure": "OR", "scores": True, "workers": 1, "seed": 1}
-    rows = bm.fit_many(frame, by="review", **options).set_index("review")
+    rows = quietly(bm.fit_many, frame, by="review", **options).set_index("review")
     for key, x in TABLES.items():
         fit = model(read(x), None).fit(seed=2)
         expected = [fit.summary().loc["mu", "upper"], fit.loo().elpd, fit.dm().value]

@@ -133,7 +133,9 @@ class Grid:
         self.log_evidence = float(log_evidence)
 
     def _over_tau(self) -> None:
-        problem, step = self.problem, _TAU_STEP
+        # With more studies the density has steeper sides, which the first pass had better resolve.
+        problem = self.problem
+        step = _TAU_STEP * (0.8 if problem.likelihoods.peaked.sum() > 6 else 1)
         tau, log_prior = problem.constrained(_TRIAL)
         rough = problem.approximation(tau)[0] + (log_prior + np.log(np.gradient(_TRIAL)))[:, None]
         self.rule = self._placed(_TRIAL, rough, np.zeros(2, bool))
@@ -153,7 +155,8 @@ class Grid:
                 return
             without = normalised(self.log_joint()[..., None] - self.studies[0])[0]
             rule = self._placed(u, np.column_stack([self.log_masses, without]), short)
-            if not short.any() and rule.scale > 0.7 * self.rule.scale:
+            moved = abs(rule.centre - self.rule.centre) > 0.5 * rule.scale
+            if not (short.any() or moved) and rule.scale > 0.7 * self.rule.scale:
                 step *= 0.6
             self.rule = rule
         raise QuadratureError("the posterior is too irregular for quadrature")

@@ -1,5 +1,6 @@
 """The mean-square predictive error D(m)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,9 +10,12 @@ import pandas as pd
 from bayesmeta.answers.marked import Marked
 from bayesmeta.distribution import has_moment
 from bayesmeta.results.monte_carlo import half_width
+from bayesmeta.samplers.counts.nodes import CountNodes
+from bayesmeta.samplers.counts.replicates import Replicates
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
 from bayesmeta.util.interface import public
+from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -24,6 +28,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveError(Marked):
     """D(m): the expected squared distance between the data and their replicates. Smaller is better.
+
+    Under the exact likelihood the counts are replicated, and the distance is that between the usual
+    estimates of both, with a correction where a cell is empty.
 
     Attributes
     ----------
@@ -83,7 +90,9 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     """D(m) from the quadrature, with an ``mcci`` of zero, or else from the draws."""
     if fit.nodes is None:
         return of_draws(fit, kind)
-    if (key := ("exact dm", kind)) not in fit.cache:
+    if (key := ("exact dm", kind)) not in fit.cache and isinstance(fit.nodes, CountNodes):
+        fit.cache[key] = _of_count_nodes(fit, fit.nodes, kind)
+    if key not in fit.cache:
         y, effects = fit.studies.y, fit.effects
         moments = (
             effects.stable_true_moments if kind == "conditional" else effects.stable_fresh_moments
@@ -102,16 +111,24 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     return result
 
 
+def _of_count_nodes(fit: "Fit", nodes: CountNodes, kind: str) -> PredictiveError:
+    table, found = _replicates(fit), np.empty((2, len(fit.studies)))
+    with Progress("Computing D(m)", len(fit.studies), show=fit.progressbar) as progress:
+        for study in range(len(fit.studies)):
+            found[:, study] = nodes.errors(table, study, kind == "marginal")
+            progress.advance()
+    # Only the estimate of a rate can be as large as a new true effect.
+    if kind == "marginal" and table.is_unbounded and not has_moment(nodes.tail_index, 2):
+        found[1] = np.inf
+    return _from_means(kind, pd.Index(fit.studies.labels, name="study"), found[0], found[1], None)
+
+
 def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     """D(m) from conditional means and variances, which are far less noisy than replicates."""
     if (key := ("dm", kind)) not in fit.cache:
-        y, effects, totals = fit.studies.y, fit.effects, list[Array]()
-        gaps, errors = np.zeros(len(y)), np.zeros(len(y))
-        moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
-        for d in fit.batches("Computing D(m)"):
-            mean, variance = moments(d)
-            gap = y - mean
-            error = gap**2 + variance + effects.error_variance(d)
+        totals, (gaps, errors) = list[Array](), np.zeros((2, len(fit.studies)))
+        terms = _of_estimates if fit.model.count_family() is None else _of_counts
+        for gap, error in terms(fit, kind):
             gaps += gap.sum(axis=0)
             errors += error.sum(axis=0)
             totals.append(error.sum(axis=1))
@@ -119,6 +136,37 @@ def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
         fit.cache[key] = from_sums(kind, labels, gaps, errors, np.concatenate(totals))
     result: PredictiveError = fit.cache[key]
     return result
+
+
+def _of_estimates(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:
+    """For batches of draws, the expected errors of the replicates, and the squared ones."""
+    effects = fit.effects
+    moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
+    for d in fit.batches("Computing D(m)"):
+        mean, variance = moments(d)
+        gap = fit.studies.y - mean
+        yield gap, gap**2 + variance + effects.error_variance(d)
+
+
+def _of_counts(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:
+    """The same for the estimates of replicated counts, given draws of the true effects."""
+    effects, table, rng = fit.effects, _replicates(fit), fit.rng(1)
+    for d in fit.batches("Computing D(m)"):
+        theta = (effects.draw_true if kind == "conditional" else effects.draw_fresh)(d, rng)
+        mean, variance = (
+            (effects.draw_replicate(d, rng), 0.0) if theta is None else table.moments(theta)
+        )
+        gap = table.observed - mean
+        yield gap, gap**2 + variance
+
+
+def _replicates(fit: "Fit") -> Replicates:
+    if "replicates" not in fit.cache:
+        family = fit.model.count_family()
+        assert family is not None
+        fit.cache["replicates"] = Replicates(family)
+    found: Replicates = fit.cache["replicates"]
+    return found
 
 
 def from_sums(

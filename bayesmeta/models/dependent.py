@@ -10,7 +10,7 @@ from bayesmeta.data import limits, matrices
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
-from bayesmeta.models.normal_base import NormalModel
+from bayesmeta.models.linked_base import LinkedModel
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.models.related import correlation_bounds, linked_pairs
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bayesmeta.models.pymc_terms import Terms
 
 
-class Dependent(NormalModel):
+class Dependent(LinkedModel):
     """True effects that are correlated, either way, among related studies.
 
     ``y ~ Normal(Xβ + u, V),  u ~ Normal(0, tau²·I + psi·M),  psi = rho·tau²``
@@ -34,7 +34,6 @@ class Dependent(NormalModel):
     """
 
     scales = ("tau", "rho")
-    takes_any_likelihood = False
 
     def __init__(
         self,

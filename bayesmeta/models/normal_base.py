@@ -88,7 +88,7 @@ class NormalModel(Model):
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
         if (problem := self.problem()) is None:
-            return None
+            return self._count_chains(**common)
         try:
             if self.select and problem.slopes > MAX_ENUMERATED:
                 from bayesmeta.samplers.normal.selection import SelectionSampler
@@ -98,6 +98,21 @@ class NormalModel(Model):
         except QuadratureError as error:
             common["progress"].say(f"Sampling with PyMC, because {error}.")
             return None
+
+    def _count_chains(self, **common: Any) -> Sampler | None:
+        """The compiled sampler, for exact counts whose effects are normal and at most clustered."""
+        options, prior = self.options(), self.prior_set.coefficients(len(self.design.terms))
+        scales = {name: p for name in self.scales if (p := self.prior_set.scale(name)) is not None}
+        plain = options.get("effects") is None and options.get("related") is None
+        if self.likelihood.name != "exact" or not plain:
+            return None
+        if prior is None or len(scales) < len(self.scales):
+            return None
+        from bayesmeta.models.exact_counts import family
+        from bayesmeta.samplers.counts.chain import CountProblem, CountSampler
+
+        data = family(self._studies), self.design.standardised
+        return CountSampler(CountProblem(*data, prior, scales, self._units(), self._unit), **common)
 
     def _effects(self, sampler: str) -> Effects:
         if not self._is_gaussian:

@@ -7,7 +7,7 @@ import numpy as np
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.likelihoods import run_sums
-from bayesmeta.models.normal_base import NormalModel
+from bayesmeta.models.linked_base import LinkedModel
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.util.errors import InputError, warn
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from bayesmeta.models.pymc_terms import Terms
 
 
-class ThreeLevel(NormalModel):
+class ThreeLevel(LinkedModel):
     """True effects that vary between clusters and within them.
 
     ``y_i ~ Normal(x_iᵀβ + c_cluster(i) + u_i, v_i)``, with
@@ -28,7 +28,6 @@ class ThreeLevel(NormalModel):
     """
 
     scales = ("tau_between", "tau_within")
-    takes_any_likelihood = False
 
     def __init__(
         self,

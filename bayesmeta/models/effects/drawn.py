@@ -48,6 +48,8 @@ class DrawnEffects(Effects):
         return np.column_stack([terms[:, group].sum(axis=1) for group in groups])
 
     def held_out(self, d: Draws, rows: Array, rng: np.random.Generator) -> Array:
+        if self.likelihood.name != "normal" and not self.informed.any():
+            return self.plain.held_out(d, rows, rng)
         return self.group_log_likelihood(d, [rows], rng)[:, 0]
 
     def fresh_moments(self, d: Draws) -> tuple[Array, Array]:

@@ -1,0 +1,20 @@
+"""What the three-level and dependent models share: effects that differ, but are correlated."""
+
+import numpy as np
+
+from bayesmeta.models.effects.integrated import Components
+from bayesmeta.models.effects.linked import LinkedEffects
+from bayesmeta.models.normal_base import NormalModel
+from bayesmeta.results.protocols import Effects
+from bayesmeta.util.types import Draws
+
+
+class LinkedModel(NormalModel):
+    def components(self, d: Draws) -> Components:
+        return Components(1.0, 0.0, sum(self._variances(d))[:, None])
+
+    def _effects(self, sampler: str) -> Effects:
+        if self._is_gaussian:
+            return super()._effects(sampler)
+        data, own = (self._studies, self.design, self.likelihood), np.arange(len(self._studies))
+        return LinkedEffects(*data, self.components, own, self._structure(), self._variances)

@@ -23,6 +23,8 @@ _SEARCH, _FIT, _BURN = (15, 15), (40, 120), 30
 _ODDS = np.arange(-REACH, REACH + 1.0)
 #: No site is quite flat, so that every cluster has a weighted mean.
 _LEAST_PRECISION = 1e-12
+#: The reciprocal of about the variance over which a likelihood without a peak levels off.
+_SOFTNESS = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,16 @@ class CountSampler:
             self._progress.expect(chains * (sum(_SEARCH) + sum(_FIT) + _BURN))
             self._warm_up()
         theta, beta, included, coordinates = self._run(draws, thin)
-        found = named(beta.copy()) | {"theta": theta[..., self._restore]}
+        found = named(beta.copy()) | {"theta": theta[..., self._restore]} | self._scales(coordinates)
+        if self._beliefs.selected:
+            found["included"] = included[..., 1:].astype(int)
+        return found
+
+    def _scales(self, coordinates: Array) -> Draws:
+        found = {}
         for j, name in enumerate(self._problem.scales):
             u, (lower, upper) = coordinates[..., j], self._beliefs.scales[j, 4:]
             found[name] = lower + (upper - lower) * special.expit(u) if name == "rho" else np.exp(u)
-        if self._beliefs.selected:
-            found["included"] = included[..., 1:].astype(int)
         return found
 
     def _run(self, draws: int, thin: int = 1) -> list[Array]:
@@ -110,7 +116,7 @@ class CountSampler:
         self._expand_at_mode()
         for sweeps in _FIT:
             theta, _, _, coordinates = (x[:, sweeps // 8 :] for x in self._run(sweeps))
-            self._match(np.concatenate(theta))
+            self._match(np.concatenate(theta), np.concatenate(coordinates))
             self._follow(np.concatenate(coordinates))
         self._run(1, _BURN)
         self._is_warm = True
@@ -118,11 +124,8 @@ class CountSampler:
     def _touch(self, theta: Array) -> None:
         """Give each site the slope and bend that its log likelihood has at ``theta``."""
         mean, variance = self._family.moments(theta)
-        self._set_sites(theta, self._family.events - mean, variance)
-
-    def _set_sites(self, theta: Array, slope: Array, precision: Array) -> None:
-        precision = np.maximum(precision, _LEAST_PRECISION)
-        self._data.sites[:] = np.column_stack([precision, slope + precision * theta])
+        site = np.maximum(variance, _LEAST_PRECISION), self._family.events - mean, theta, 0 * theta
+        self._data.sites[:] = np.column_stack(site)
 
     def _centre(self) -> Array:
         """The mean of θ under the sites, at the first chain's scales and indicators."""
@@ -133,12 +136,12 @@ class CountSampler:
 
     def _expand_at_mode(self) -> None:
         """Newton's method for θ, with halved steps, after which every chain starts from there."""
-        origin, (precision, score) = self._data.x @ self._beliefs.means, self._data.sites.T
+        origin, (precision, slope, anchor, _) = self._data.x @ self._beliefs.means, self._data.sites.T
 
         def aim() -> Array:
             """θ, and minus the gradient of its log prior, which is linear in θ."""
             theta = self._centre()
-            return np.array([theta, score - precision * theta])
+            return np.array([theta, slope - precision * (theta - anchor)])
 
         def height(point: Array) -> float:
             return float(self._family.logp(point[0]).sum() - point[1] @ (point[0] - origin) / 2)
@@ -160,17 +163,23 @@ class CountSampler:
         for state in self._states:
             state.white[:] = 0
 
-    def _match(self, theta: Array) -> None:
+    def _match(self, theta: Array, coordinates: Array) -> None:
         """Regress each log likelihood's slope on draws of θ.
 
         By Stein's identity, such a site gives θ the mean and variance that the likelihood gives it.
         """
-        theta = theta[:: -(-len(theta) // 200)]
-        slope, centre = self._family.events - self._family.moments(theta)[0], theta.mean(axis=0)
-        gap, level = theta - centre, slope.mean(axis=0)
+        own, step = self._family, -(-len(theta) // 200)
+        theta, scales = theta[::step], self._scales(coordinates[::step])
+        variance = sum((x**2 for name, x in scales.items() if name != "rho"), np.zeros(len(theta)))
+        softness = _SOFTNESS * (own.events == np.array(own.support)).any(axis=0)
+        anchor, stretch = own.counts.estimates()[0], np.sqrt(1 + softness * variance[:, None])
+        x, slope = (theta - anchor) / stretch, (own.events - own.moments(theta)[0]) * stretch
+        gap, level = x - x.mean(axis=0), slope.mean(axis=0)
         spread, bend = (gap**2).mean(axis=0), -(gap * (slope - level)).mean(axis=0)
         precision = np.divide(bend, spread, self._data.sites[:, 0].copy(), where=spread > 1e-20)
-        self._set_sites(centre, level, precision)
+        precision = np.maximum(precision, _LEAST_PRECISION)
+        site = precision, level + precision * x.mean(axis=0), anchor, softness
+        self._data.sites[:] = np.column_stack(site)
 
     def _follow(self, coordinates: Array) -> None:
         """Make the proposals of each scale a little wider than its draws."""
@@ -196,7 +205,7 @@ def _data(family: Family, x: Array, codes: Array) -> Data:
         for columns in (counts, [np.ones(k), x])
     )
     starts = np.r_[0, np.bincount(codes).cumsum()].astype(np.int64)
-    return Data(kind, table, pieces, np.empty((k, 2)), design, starts)
+    return Data(kind, table, pieces, np.empty((k, 4)), design, starts)
 
 
 def _beliefs(problem: CountProblem) -> Beliefs:

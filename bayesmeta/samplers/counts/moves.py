@@ -215,7 +215,7 @@ def _move_effects(data: Data, white: Array, frame: Frame, rng: Stream) -> None:
         step, odds = _step(rng, common)
         for i in range(start, stop):
             slope = studies[i, KEPT] * shared + studies[i, OWN] * studies[i, LOADING]
-            studies[i, TRIAL] = misfit(data, i, studies[i, THETA] + step * slope)
+            studies[i, TRIAL] = misfit(data, studies, i, studies[i, THETA] + step * slope)
             odds += studies[i, TRIAL] - studies[i, MISFIT]
         if accept(rng, odds):
             for i in range(start, stop):
@@ -233,7 +233,7 @@ def _move_effects(data: Data, white: Array, frame: Frame, rng: Stream) -> None:
             step, odds = _step(rng, up * white[i] + down * white[n])
             one = studies[i, THETA] + step * up * studies[i, OWN]
             two = studies[n, THETA] + step * down * studies[n, OWN]
-            first, second = misfit(data, i, one), misfit(data, n, two)
+            first, second = misfit(data, studies, i, one), misfit(data, studies, n, two)
             if accept(rng, odds + first + second - studies[i, MISFIT] - studies[n, MISFIT]):
                 studies[i, THETA], studies[i, MISFIT] = one, first
                 studies[n, THETA], studies[n, MISFIT] = two, second

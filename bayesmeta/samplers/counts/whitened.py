@@ -1,9 +1,12 @@
 """A normal model of counts in coordinates that are nearly independent standard normals.
 
-Each study has a site, exp(score·θ − precision·θ²/2), which stands in for its likelihood. Given the
+Each study has a site, exp(slope·θ − precision·θ²/2), which stands in for its likelihood. Given the
 scales and the indicators, the coefficients and effects have a normal posterior under the sites, and
 a chain holds them as standardised deviations from that. The exact posterior is that normal one
 times the misfit, which is the likelihood over the sites. So poor sites cost only speed.
+
+A likelihood without a peak, as with no events, is a wall that cuts off one side of θ's prior. Its
+site has to be as wide as that prior, so it is stretched as the scales grow.
 
 The effects of a cluster have the covariance a·I + b·11ᵀ, where b may be negative.
 """
@@ -27,7 +30,8 @@ class Data(NamedTuple):
     counts: Array
     #: The spline's, with shape (studies, pieces, 7).
     pieces: Array
-    #: A row a study: its site's precision and score.
+    #: A row a study: its site's precision and slope at an anchor, the anchor, and a softness.
+    #: The site is stretched around the anchor by √(1 + softness·(a + b)).
     sites: Array
     #: Shape (studies, coefficients), with the intercept's column first.
     x: Array
@@ -38,7 +42,7 @@ class Data(NamedTuple):
 class Frame(NamedTuple):
     """What one chain knows at its scales and indicators, and where it stands."""
 
-    #: For each study, the columns KEPT to MISFIT; for each cluster, GAIN to SHARED.
+    #: For each study, the columns PRECISION to TRIAL; for each cluster, GAIN to SHARED.
     studies: Array
     clusters: Array
     #: Each cluster's weighted mean of x, and a last row to work in.
@@ -49,15 +53,17 @@ class Frame(NamedTuple):
     beta: Array
 
 
-#: The share of θ's mean that its site leaves to the prior, the site's part of that mean, θ's SD
-#: given the cluster's effect, its loading on the cluster's coordinate, θ itself and the log misfit.
-KEPT, PULL, OWN, LOADING, THETA, MISFIT, TRIAL = range(7)
+#: The stretched site; the share of θ's mean that it leaves to the prior, and its own part of that
+#: mean; θ's SD given the cluster's effect, and its loading on the cluster's coordinate.
+PRECISION, SLOPE, KEPT, PULL, OWN, LOADING = range(6)
+#: θ, its log misfit, and that of a proposal.
+THETA, MISFIT, TRIAL = range(6, 9)
 #: The cluster effect's variance, its sites' precision and score, and the SD that it adds.
 GAIN, WEIGHT, SCORE, SHARED = range(4)
 
 
 @kernel
-def misfit(data: Data, i: int, theta: float) -> float:
+def misfit(data: Data, studies: Array, i: int, theta: float) -> float:
     """The log of a study's likelihood over its site, but for a constant."""
     first, second, third = data.counts[i, 0], data.counts[i, 1], data.counts[i, 2]
     if data.family == TABULATED:
@@ -74,7 +80,7 @@ def misfit(data: Data, i: int, theta: float) -> float:
         eta = theta + third
         log = (first - second if eta > 0 else first) * eta
         log -= second * math.log1p(math.exp(-abs(eta)))
-    return float(log - theta * (data.sites[i, 1] - 0.5 * data.sites[i, 0] * theta))
+    return float(log - theta * (studies[i, SLOPE] - 0.5 * studies[i, PRECISION] * theta))
 
 
 @kernel
@@ -101,15 +107,19 @@ def absorb(data: Data, frame: Frame, a: float, b: float) -> float:
         for j in range(m):
             centres[g, j] = 0.0
         for i in range(start, stop):
-            kept = 1 / (1 + a * data.sites[i, 0])
-            studies[i, KEPT], studies[i, PULL] = kept, a * kept * data.sites[i, 1]
+            shrink = 1 / (1 + data.sites[i, 3] * (a + b))
+            precision, slope = shrink * data.sites[i, 0], math.sqrt(shrink) * data.sites[i, 1]
+            studies[i, PRECISION] = precision
+            studies[i, SLOPE] = slope + precision * data.sites[i, 2]
+            kept = 1 / (1 + a * studies[i, PRECISION])
+            studies[i, KEPT], studies[i, PULL] = kept, a * kept * studies[i, SLOPE]
             if a > 0:
-                log += math.log(kept) + studies[i, PULL] * data.sites[i, 1]
-            weight += kept * data.sites[i, 0]
-            score += kept * data.sites[i, 1]
+                log += math.log(kept) + studies[i, PULL] * studies[i, SLOPE]
+            weight += kept * studies[i, PRECISION]
+            score += kept * studies[i, SLOPE]
             total += kept
             for j in range(m):
-                centres[g, j] += kept * data.sites[i, 0] * data.x[i, j]
+                centres[g, j] += kept * studies[i, PRECISION] * data.x[i, j]
         for j in range(m):
             centres[g, j] /= weight
         inflation = max(1 + b * weight, 1e-15)
@@ -126,7 +136,7 @@ def absorb(data: Data, frame: Frame, a: float, b: float) -> float:
             if stop - start > 1:
                 for j in range(m):
                     centres[spare, j] = data.x[i, j] - centres[g, j]
-                own = kept * data.sites[i, 0], kept * data.sites[i, 1]
+                own = kept * studies[i, PRECISION], kept * studies[i, SLOPE]
                 _add_products(frame.products, centres, spare, own[0], own[1])
     return 0.5 * log
 
@@ -169,6 +179,6 @@ def place(data: Data, frame: Frame, white: Array) -> float:
             for j in range(m):
                 mean += data.x[i, j] * beta[j]
             theta = studies[i, KEPT] * mean + studies[i, PULL] + studies[i, OWN] * white[i]
-            studies[i, THETA], studies[i, MISFIT] = theta, misfit(data, i, theta)
+            studies[i, THETA], studies[i, MISFIT] = theta, misfit(data, studies, i, theta)
             log += studies[i, MISFIT]
     return log

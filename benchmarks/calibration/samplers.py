@@ -134,7 +134,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
         gaps**2 @ (1 / v),
     )
     return [
-        {"quantity": name, "rank": _rank(value, draws[::thinning], rng)}
+        {"quantity": name, "rank": rank(value, draws[::thinning], rng)}
         for name, (value, draws) in pairs.items()
     ]
 
@@ -153,12 +153,12 @@ def _model(case: Case, world: World, y: Array, v: Array, x: Array, origin: float
     return case.kind(studies, moderators=names, select=case.select, priors=priors, **options)
 
 
-def _rank(value: float, draws: Array, rng: np.random.Generator) -> int:
+def rank(value: float, draws: Array, rng: np.random.Generator) -> int:
     """Ties, which whole numbers have, are broken at random."""
     return int((draws < value).sum() + rng.integers((draws == value).sum() + 1))
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame, cases: dict[str, Case] = CASES) -> str:
     def uniformity(ranks: pd.Series) -> float:
         counts = np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)
         return float(stats.chisquare(counts).pvalue)
@@ -169,7 +169,7 @@ def report(rows: pd.DataFrame) -> str:
         inside = cell["rank"].between(5, DRAWS - 5)
         worst = (inside.groupby(cell["quantity"]).mean() - 0.9).abs().idxmax()
         table[name] = {
-            "sampler": CASES[name].sampler,
+            "sampler": cases[name].sampler,
             "runs": cell["replication"].nunique(),
             "quantities": len(tests[name]),
             "smallest p": f"{tests[name].min():.3f}, {tests[name].idxmin()}",

@@ -81,6 +81,7 @@ def test_scores_of_counts_and_of_estimates_are_not_compared(count_fit, counts):
         lambda x: bm.FixedEffect(x, likelihood="events"),
         lambda x: bm.TwoLevel(x, likelihood="events", effects=bm.Prior("StudentT", nu=4)),
         lambda x: TwoSources(x, likelihood="events"),
+        lambda x: bm.ThreeLevel(x, cluster="site", likelihood="events"),
     ],
 )
 def test_the_likelihood_meets_other_populations(counts, build):
@@ -96,7 +97,6 @@ def test_the_likelihood_meets_other_populations(counts, build):
     ("build", "message"),
     [
         (lambda x: bm.Mixture(x, likelihood="events"), "Mixture does not support .*'events'"),
-        (lambda x: bm.ThreeLevel(x, cluster="site", likelihood="events"), "ThreeLevel does not"),
         (lambda x: bm.TwoLevel(x, likelihood="Normal"), "Did you mean 'normal'"),
         (
             lambda x: bm.TwoLevel(x.with_correlation(cluster="site", rho=0.5), likelihood="events"),

@@ -13,7 +13,7 @@ from bayesmeta.models.exact_counts import family
 from bayesmeta.util.types import Array
 from benchmarks.calibration import samplers
 from benchmarks.calibration.harness import Study, fit
-from benchmarks.calibration.samplers import CLUSTERS, DRAWS, SCALE, SLAB, SPIKE, Case, K
+from benchmarks.calibration.samplers import CLUSTERS, DRAWS, SCALE, SLAB, SPIKE, Case, K, _rank
 
 THINNING = 4
 
@@ -80,7 +80,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     # A sampler that ignored the data would pass on the parameters, but not on the likelihood.
     pairs["likelihood"] = logp(theta).sum(), logp(drawn).sum(axis=1)
     return [
-        {"quantity": name, "rank": samplers.rank(value, draws[::THINNING], rng)}
+        {"quantity": name, "rank": _rank(value, draws[::THINNING], rng)}
         for name, (value, draws) in pairs.items()
     ]
 

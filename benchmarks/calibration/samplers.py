@@ -1,5 +1,6 @@
 """Simulation-based calibration: a parameter drawn from its prior has a uniform posterior rank."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -134,7 +135,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
         gaps**2 @ (1 / v),
     )
     return [
-        {"quantity": name, "rank": rank(value, draws[::thinning], rng)}
+        {"quantity": name, "rank": _rank(value, draws[::thinning], rng)}
         for name, (value, draws) in pairs.items()
     ]
 
@@ -153,12 +154,12 @@ def _model(case: Case, world: World, y: Array, v: Array, x: Array, origin: float
     return case.kind(studies, moderators=names, select=case.select, priors=priors, **options)
 
 
-def rank(value: float, draws: Array, rng: np.random.Generator) -> int:
+def _rank(value: float, draws: Array, rng: np.random.Generator) -> int:
     """Ties, which whole numbers have, are broken at random."""
     return int((draws < value).sum() + rng.integers((draws == value).sum() + 1))
 
 
-def report(rows: pd.DataFrame, cases: dict[str, Case] = CASES) -> str:
+def report(rows: pd.DataFrame, cases: Mapping[str, Any] = CASES) -> str:
     def uniformity(ranks: pd.Series) -> float:
         counts = np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)
         return float(stats.chisquare(counts).pvalue)

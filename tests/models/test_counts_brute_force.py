@@ -179,3 +179,19 @@ def test_a_fit_is_saved_and_pickled_whole(name, tmp_path):
         assert other.model.title() == fit.model.title()
         pd.testing.assert_frame_equal(other.summary(), fit.summary())
         assert other.dm().value == pytest.approx(fit.dm().value)
+
+
+@pytest.mark.parametrize("kind", [bm.ThreeLevel, bm.Dependent])
+def test_subgroups_and_checks(kind):
+    with without_input_warnings():
+        studies = bm.read_studies(FRAME.assign(dose=np.where(FRAME.x > 0, "b", "a")), measure="OR")
+    priors = {"slope": P("Normal"), "intercept": P("Normal")}
+    priors |= NESTED if kind is bm.ThreeLevel else {"tau": HALF}
+    model = kind(studies, cluster="site", moderators="dose", likelihood="exact", priors=priors)
+    fit = model.fit(seed=1)
+    beta = fit.variables["beta"]
+    expected = np.exp(np.median([beta[..., 0], beta.sum(axis=-1)], axis=(1, 2)))
+    assert fit.subgroups("dose").table["estimate"].to_numpy() == pytest.approx(expected, rel=0.05)
+    assert len(fit.sensitivity().table) > 2
+    assert np.isfinite(fit.idata.posterior_predictive["y"]).all()
+    assert np.isfinite(fit.idata.log_likelihood["y"]).all()

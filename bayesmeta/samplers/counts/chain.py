@@ -25,6 +25,8 @@ _ODDS = np.arange(-REACH, REACH + 1.0)
 _LEAST_PRECISION = 1e-12
 #: The reciprocal of about the variance over which a likelihood without a peak levels off.
 _SOFTNESS = 0.3
+#: Coefficients whose mean squared jump is below so many variances get so many moves a sweep.
+_STICKY, _MORE_ROUNDS = 1.1, 4
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,13 @@ class CountSampler:
             self._run(1, sweeps)
         self._expand_at_mode()
         for sweeps in _FIT:
-            theta, _, _, coordinates = (x[:, sweeps // 8 :] for x in self._run(sweeps))
+            theta, beta, _, coordinates = (x[:, sweeps // 8 :] for x in self._run(sweeps))
             self._match(np.concatenate(theta), np.concatenate(coordinates))
             self._follow(np.concatenate(coordinates))
+        # Coefficients stick where their posterior is skewed, as for a group without events.
+        jumps = (np.diff(beta, axis=1) ** 2).mean(axis=(0, 1))
+        if (jumps < _STICKY * beta.var(axis=(0, 1))).any():
+            self._beliefs = self._beliefs._replace(rounds=_MORE_ROUNDS)
         self._run(1, _BURN)
         self._is_warm = True
 
@@ -186,6 +192,8 @@ class CountSampler:
         for quantiles, draws in zip(self._beliefs.quantiles, coordinates.T, strict=True):
             found = np.quantile(draws, special.expit(_ODDS))
             widths = 1.1 * np.maximum(np.diff(found), np.ptp(found) / 40 + 1e-6)
+            # A short run seldom reaches the ends of the tails.
+            widths[0], widths[-1] = widths[:REACH].max(), widths[REACH:].max()
             quantiles[:] = found[REACH] + np.r_[0, widths.cumsum()] - widths[:REACH].sum()
 
 
@@ -223,6 +231,7 @@ def _beliefs(problem: CountProblem) -> Beliefs:
         quantiles=np.array(
             [_ODDS + (name != "rho") * np.log(problem.unit / 2) for name in problem.scales]
         ).reshape(-1, len(_ODDS)),
+        rounds=1,
     )
 
 

@@ -47,6 +47,8 @@ class Beliefs(NamedTuple):
     log_odds: float
     #: For each scale, the quantiles that its proposals follow.
     quantiles: Array
+    #: How often a sweep moves each coefficient.
+    rounds: int
 
 
 class State(NamedTuple):
@@ -73,7 +75,7 @@ def _scale(beliefs: Beliefs, state: State, j: int) -> tuple[float, float]:
         if power * u < _LOWEST:  # Only a gamma or beta with a tiny shape has mass so far down.
             slow = family == priors.GAMMA or family == priors.BETA  # noqa: PLR1714
             log += prior[1] * (power * u - _LOWEST) if slow else -math.inf
-    if u > _HIGHEST or not lower < x < upper:
+    if not u < _HIGHEST or not lower < x < upper:
         return value, -math.inf
     return value, log + _log_density(family, prior[1], prior[2], x)
 
@@ -109,9 +111,8 @@ def _log_proposal(quantiles: Array, u: float) -> float:
 def _move_scales(data: Data, beliefs: Beliefs, state: State, frame: Frame, rng: Stream) -> None:
     """Each scale in turn takes a random step, and then twice a proposal from its quantiles."""
     u, n = state.scales, len(state.scales)
-    nested = n == 2 and not beliefs.correlated
     current, stale = _at_scales(data, beliefs, state, frame), False
-    for move in range(3 * n + (1 if nested else 0)):
+    for move in range(3 * n + n // 2):
         j = move % n
         old, other, quantiles, odds = u[j], u[n - 1 - j], beliefs.quantiles[j], 0.0
         if move < n:
@@ -123,6 +124,10 @@ def _move_scales(data: Data, beliefs: Beliefs, state: State, frame: Frame, rng: 
             piece = int(min(max(position, 0.0), 2 * REACH - 1.0))
             u[j] = quantiles[piece] + (position - piece) * (quantiles[piece + 1] - quantiles[piece])
             odds = _log_proposal(quantiles, old) - _log_proposal(quantiles, u[j])
+        elif beliefs.correlated:  # The data may tell the variance within clusters far better.
+            before = 1 - _scale(beliefs, state, n - 1)[0]
+            u[1] += random_scale(rng, 0.3, 4.0) * normal(rng)
+            u[0] += 0.5 * math.log(before / (1 - _scale(beliefs, state, n - 1)[0]))
         else:  # The data may tell the sum of two variances far better than its parts.
             step = random_scale(rng, 0.3, 4.0) * normal(rng)
             first = 1 / (1 + math.exp(2 * (other - old)))
@@ -185,10 +190,10 @@ def _step(rng: Stream, z: float) -> tuple[float, float]:
 
 
 @kernel
-def _move_coefficients(data: Data, white: Array, frame: Frame, rng: Stream) -> None:
+def _move_coefficients(data: Data, rounds: int, white: Array, frame: Frame, rng: Stream) -> None:
     k, m = len(frame.studies), len(frame.beta)
     current, stale = place(data, frame, white), False
-    for move in range(max(m, 3)):
+    for move in range(max(m * rounds, 2)):
         j = k + move % m
         old = white[j]
         step, odds = _step(rng, old)
@@ -263,7 +268,7 @@ def run(
             _move_scales(data, beliefs, state, frame, rng)
         if beliefs.selected:
             _move_indicators(data, beliefs, state, frame, rng)
-        _move_coefficients(data, state.white, frame, rng)
+        _move_coefficients(data, beliefs.rounds, state.white, frame, rng)
         if len(state.scales):
             _move_effects(data, state.white, frame, rng)
         if (sweep + 1) % thin == 0:

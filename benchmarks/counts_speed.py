@@ -60,7 +60,8 @@ def ours(frame: pd.DataFrame, measure: str, *, nested: bool, select: bool) -> An
         priors["selection"] = bm.Prior("SpikeSlab", spike=_SPIKE, slab=_SLAB)
     elif slopes:
         priors["slope"] = bm.Prior("Normal")
-    options = {"moderators": slopes, "select": select, "priors": priors, "likelihood": "exact"}
+    options: dict[str, Any] = {"moderators": slopes, "select": select, "priors": priors}
+    options["likelihood"] = "exact"
     studies = bm.read_studies(frame, measure=measure)
     if nested:
         return bm.ThreeLevel(studies, cluster="cluster", **options)

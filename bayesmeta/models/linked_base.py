@@ -11,7 +11,8 @@ from bayesmeta.util.types import Draws
 
 class LinkedModel(NormalModel):
     def components(self, d: Draws) -> Components:
-        return Components(1.0, 0.0, sum(self._variances(d))[:, None])
+        a, b = self._variances(d)
+        return Components(1.0, 0.0, (a + b)[:, None])
 
     def _effects(self, sampler: str) -> Effects:
         if self._is_gaussian:

@@ -48,7 +48,9 @@ def counts(setting: Setting, theta: Array, rng: np.random.Generator) -> dict[str
     if setting.measure == "IRR":
         own = rng.binomial(total, special.expit(theta + np.log(first / second)))
         return {"x1i": own, "t1i": first, "x2i": total - own, "t2i": second}
-    own = stats.nchypergeom_fisher.rvs(first + second, first, total, np.exp(theta), random_state=rng)
+    own = stats.nchypergeom_fisher.rvs(
+        first + second, first, total, np.exp(theta), random_state=rng
+    )
     return {"ai": own, "n1i": first, "ci": total - own, "n2i": second}
 
 

@@ -18,7 +18,7 @@ from bayesmeta.samplers.threads import announcing, run_in_slices
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
-#: Sweeps in the stages of warm-up: to find the scales, to fit the sites, and to forget the last fit.
+#: Sweeps in the stages of warm-up: to find the scales, to fit the sites, and to settle down.
 _SEARCH, _FIT, _BURN = (15, 15), (40, 120), 30
 _ODDS = np.arange(-REACH, REACH + 1.0)
 #: No site is quite flat, so that every cluster has a weighted mean.
@@ -79,7 +79,9 @@ class CountSampler:
             self._progress.expect(chains * (sum(_SEARCH) + sum(_FIT) + _BURN))
             self._warm_up()
         theta, beta, included, coordinates = self._run(draws, thin)
-        found = named(beta.copy()) | {"theta": theta[..., self._restore]} | self._scales(coordinates)
+        found = (
+            named(beta.copy()) | {"theta": theta[..., self._restore]} | self._scales(coordinates)
+        )
         if self._beliefs.selected:
             found["included"] = included[..., 1:].astype(int)
         return found
@@ -142,7 +144,10 @@ class CountSampler:
 
     def _expand_at_mode(self) -> None:
         """Newton's method for θ, with halved steps, after which every chain starts from there."""
-        origin, (precision, slope, anchor, _) = self._data.x @ self._beliefs.means, self._data.sites.T
+        origin, (precision, slope, anchor, _) = (
+            self._data.x @ self._beliefs.means,
+            self._data.sites.T,
+        )
 
         def aim() -> Array:
             """θ, and minus the gradient of its log prior, which is linear in θ."""

@@ -73,7 +73,7 @@ def _scale(beliefs: Beliefs, state: State, j: int) -> tuple[float, float]:
         value, log = math.exp(u), max(power * u, _LOWEST)
         x = math.exp(log)
         if power * u < _LOWEST:  # Only a gamma or beta with a tiny shape has mass so far down.
-            slow = family == priors.GAMMA or family == priors.BETA  # noqa: PLR1714
+            slow = family == priors.GAMMA or family == priors.BETA
             log += prior[1] * (power * u - _LOWEST) if slow else -math.inf
     if not u < _HIGHEST or not lower < x < upper:
         return value, -math.inf

@@ -133,7 +133,7 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(works))
-    parser.add_argument("--draws", type=int, default=5000, help="of each chain in JAGS")
+    parser.add_argument("--draws", type=int, default=4000, help="of each chain in JAGS")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bm.InputWarning)
     print("| Model | Measure | Sampler | Ours | JAGS | Ratio | Means of mu |\n" + "|---" * 7 + "|")

@@ -36,7 +36,10 @@ _FOR_ANALYZE = (
     *("moderators", "cluster", "select", "separate_tau", "models"),
     *("draws", "chains", "seed", "sampler"),
 )
-_FOR_BATCH = ("by", "moderators", "cluster", "scores", "draws", "chains", "seed", "workers", "out")
+_FOR_BATCH = (
+    *("by", "moderators", "cluster", "priors", "likelihood", "scores"),
+    *("draws", "chains", "seed", "workers", "out"),
+)
 # Name: (placeholder, type, help).
 _OPTIONS: dict[str, tuple[str, Any, str]] = {
     "effect": ("COLUMN", str, "the effect sizes"),
@@ -195,6 +198,8 @@ def _batch_parser(commands: Any) -> Any:
     )
     models.add_argument("--moderators", metavar="F", help="a formula, fitted within each group")
     models.add_argument("--cluster", metavar="COLUMN", help="what clusters a group's effects")
+    models.add_argument("--priors", choices=("published", "karabatsos"), help="default: scaled")
+    models.add_argument("--likelihood", choices=("normal", "exact"), help="default: normal")
     models.add_argument("--scores", action="store_true", help="add D(m) and leave-one-out scores")
     running = parser.add_argument_group("running")
     running.add_argument("--seed", metavar="N", type=int, help="default: drawn, or that of DIR")

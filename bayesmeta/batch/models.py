@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayesmeta.data.formula import Moderators
-from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.sets import ModelSet, read_model_set
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
@@ -50,15 +49,13 @@ def choose(models: Models, moderators: Moderators, cluster: str | None) -> Model
     return ModelSet(chosen)
 
 
-def with_priors(chosen: ModelSet, priors: Priors) -> ModelSet:
-    """The models, with these priors for each that sets none itself."""
-    if priors is None:
-        return chosen
-    if all("priors" in options for _, options in chosen.models.values()):
-        raise InputError("Every model of this set has its own priors, so leave priors= out.")
-    return ModelSet(
-        {name: (kind, {"priors": priors} | own) for name, (kind, own) in chosen.models.items()}
-    )
+def with_options(chosen: ModelSet, **options: Any) -> ModelSet:
+    """The models, with each option that was given for those that do not set it themselves."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if all(name in own for _, own in chosen.models.values()):
+            raise InputError(f"Every model of this set has its own {name}, so leave {name}= out.")
+    return ModelSet({name: (kind, given | own) for name, (kind, own) in chosen.models.items()})
 
 
 def _without_matrices(chosen: ModelSet) -> ModelSet:

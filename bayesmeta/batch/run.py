@@ -14,7 +14,7 @@ from bayesmeta.batch.engines import Engine
 from bayesmeta.batch.groups import Groups, is_cochrane, load
 from bayesmeta.batch.job import Job, needs_draws
 from bayesmeta.batch.journal import CHECKED, Journal, open_journal
-from bayesmeta.batch.models import Models, choose, with_priors
+from bayesmeta.batch.models import Models, choose, with_options
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.io.source import Source
 from bayesmeta.models.prior_set import Priors
@@ -36,6 +36,7 @@ def fit_many(
     moderators: Moderators = None,
     cluster: str | None = None,
     priors: Priors = None,
+    likelihood: str | None = None,
     scores: bool = False,
     draws: int | None = None,
     chains: int | None = None,
@@ -63,8 +64,9 @@ def fit_many(
         ``"two-level"``, or ``"three-level"`` with ``cluster``.
     moderators, cluster
         As for `analyze`.
-    priors : str or dict, optional
-        As for a model, such as ``"published"``. It applies to every model that sets none itself.
+    priors, likelihood : optional
+        As for a model, such as ``"published"`` and ``"exact"``. Each applies to every model that
+        does not set it itself.
     scores : bool, default False
         Add ``dm``, ``elpd`` and ``elpd_se``, to compare the models within a group. It is slower.
     draws, chains : int, optional
@@ -107,7 +109,8 @@ def fit_many(
     lengths = given.get("draws", Settings.draws), given.get("chains", Settings.chains)
     settings = Settings.checked(*lengths, seed, "auto", None, None)
     with _folder.rescuing(folder):
-        chosen = with_priors(choose(models, moderators, cluster), priors)
+        chosen = choose(models, moderators, cluster)
+        chosen = with_options(chosen, priors=priors, likelihood=likelihood)
         loaded = load(frame, by, reading)
         groups = Groups(loaded.frame, by)
         _table.require_free_names(groups.by)

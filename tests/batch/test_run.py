@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import bayesmeta as bm
 from bayesmeta.batch import estimates
+from bayesmeta.cli import main
 
 MODEL_SETS = Path(__file__).parents[2] / "models"
 
@@ -201,3 +202,14 @@ def test_bad_keys(library):
     ]:
         with pytest.raises(bm.InputError, match=message):
             run(table, by=by)
+
+
+def test_the_command_takes_a_likelihood_and_priors(tmp_path):
+    frame = pd.DataFrame({"ai": [1, 2, 5, 1], "n1i": 60, "ci": [3, 4, 9, 1], "n2i": 50, "set": "a"})
+    frame.to_csv(tmp_path / "counts.csv", index=False)
+    options = "--by set --measure OR --likelihood exact --priors published --workers 1 --out"
+    assert main(["batch", str(tmp_path / "counts.csv"), *options.split(), str(tmp_path / "o")]) == 0
+    studies = bm.read_studies(frame, measure="OR")
+    alone = bm.TwoLevel(studies, likelihood="exact", priors="published").fit(seed=1).summary()
+    row = pd.read_csv(tmp_path / "o" / "results.csv").iloc[0]
+    assert [row["mu"], row["tau"]] == pytest.approx([alone["mean"]["mu"], alone["median"]["tau"]])

@@ -127,7 +127,7 @@ class LinkedEffects(IntegratedEffects):
         """The log density of some of a block's data, given the effects of its other studies."""
         rows, own = block.rows[inside], block.vectors[inside]
         if (key := rows.tobytes()) not in self._taken:
-            self._taken[key] = self.studies.take(rows)
+            self._taken[key] = self.likelihood.take(self.studies, rows)
         studies, precisions = self._taken[key], self._precisions(d, block)
         design = self.design.standardised[block.rows]
         expected = d["intercept"][:, None] + d["slope"] @ design.T

@@ -33,7 +33,7 @@ __all__ = ["main"]
 _NO_READER = (errno.EPIPE, errno.EINVAL)
 # The flags that are passed on under their own names.
 _FOR_ANALYZE = (
-    *("moderators", "cluster", "select", "separate_tau", "models"),
+    *("moderators", "cluster", "select", "separate_tau", "priors", "likelihood", "models"),
     *("draws", "chains", "seed", "sampler"),
 )
 _FOR_BATCH = (
@@ -150,6 +150,9 @@ def _analyze_parser(commands: Any) -> Any:
     )
     models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
     models.add_argument("--separate-tau", action="store_true", help="a tau for each subgroup")
+    suited = "of the reported model (default: what suits the data)"
+    models.add_argument("--priors", choices=("scaled", "published", "karabatsos"), help=suited)
+    models.add_argument("--likelihood", choices=("normal", "exact"), help=suited)
     models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
     fitting = parser.add_argument_group("fitting")
     fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")

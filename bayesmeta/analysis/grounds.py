@@ -1,5 +1,7 @@
 """The last paragraph of a reading: which model gave the numbers, and why that one."""
 
+from collections.abc import Sequence
+
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, PassedOver
 from bayesmeta.analysis.interpretation import Interpretation
@@ -19,16 +21,23 @@ _REASONS = {
 
 
 def choice_of_model(
-    evidence: Evidence, choice: Choice, found: Interpretation, ranking: Ranking | None
+    evidence: Evidence,
+    choice: Choice,
+    found: Interpretation,
+    ranking: Ranking | None,
+    reasons: Sequence[str] = (),
+    of_counts: bool = False,
 ) -> str:
-    """``ranking`` is None where there is one model only."""
+    """``ranking`` is None for one model only. ``reasons`` are for its likelihood and priors."""
     source = f"These numbers are from the {choice.headline!r} model"
-    if ranking is None or found.size.effects == 1:
-        return f"{source}."
+    if ranking is None or len(evidence.fits) == 1 or found.size.effects == 1:
+        return joined(f"{source}.", *reasons)
     units = "studies" if evidence.cluster is None else "clusters"
     row = "" if found.far_row is None else found.far_row.name
     return joined(
         f"{source}{_why(evidence, choice, units)}",
+        *reasons,
+        "What follows compares the models of the counts." * of_counts,
         *(
             f"{name!r} scores higher, but {_REASONS[reason].format(units=units, row=row)}."
             for name, reason in choice.passed_over.items()

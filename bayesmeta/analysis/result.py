@@ -12,6 +12,7 @@ from bayesmeta.analysis import cross_checks, grounds, moderators, printing, word
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, choose
 from bayesmeta.analysis.interpretation import Interpretation, Size, interpret, left_out, size_of
+from bayesmeta.analysis.variant import Variant
 from bayesmeta.answers.answer import Answer
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
@@ -53,7 +54,8 @@ class Analysis(Printable):
         The rows that every model used.
     fits : dict of Fit
     comparison : DataFrame
-        As `compare` gives it.
+        As `compare` gives it. Models with the exact likelihood have no scores here, since theirs do
+        not compare with the others'; ``to_dict()["comparison_of_counts"]`` has them.
     cross_checks : dict
         Frequentist results by name: REML, the kernel density and the g-model.
     notes : tuple of str
@@ -74,6 +76,9 @@ class Analysis(Printable):
     call: str
     cluster: str | None = None
     separate_tau: bool = False
+    variant: Variant = Variant()
+    #: The comparison of the models of the counts, where others model the estimates.
+    of_counts: pd.DataFrame | None = None
 
     @cached_property
     def headline(self) -> str:
@@ -107,6 +112,9 @@ class Analysis(Printable):
             "reading": self.reading,
             "moderators": terms.as_dict(self.findings),
             "comparison": json_rows(self.comparison.reset_index()),
+            "comparison_of_counts": []
+            if self.of_counts is None
+            else json_rows(self.of_counts.reset_index()),
             "models": {name: _model(fit) for name, fit in self.fits.items()},
             "cross_checks": json_rows(self.cross_check_table.reset_index()),
             "excluded": json_rows(self.studies.excluded),
@@ -130,7 +138,8 @@ class Analysis(Printable):
 
     @cached_property
     def evidence(self) -> Evidence:
-        return Evidence(self.fits, left_out(self.size, self.cluster))
+        fits = {name: x for name, x in self.fits.items() if name.endswith(self.variant.suffix)}
+        return Evidence(fits, left_out(self.size, self.cluster))
 
     @cached_property
     def choice(self) -> Choice:
@@ -162,8 +171,18 @@ class Analysis(Printable):
 
     @cached_property
     def grounds(self) -> str:
-        order = ranking(self.comparison) if len(self.fits) > 1 else None
-        return grounds.choice_of_model(self.evidence, self.choice, self.found, order)
+        scores = self.comparison if self.of_counts is None else self.of_counts
+        order = ranking(scores) if len(scores) > 1 else None
+        said = self.evidence, self.choice, self.found, order
+        return grounds.choice_of_model(*said, self.variant.reasons, self.of_counts is not None)
+
+    @property
+    def score_tables(self) -> list[tuple[str, pd.DataFrame]]:
+        """The models whose scores compare, under a title, with the reported one's first."""
+        if self.of_counts is None:
+            return [("Bayesian models", self.comparison)]
+        others = self.comparison.drop(self.of_counts.index)
+        return [("Models of the counts", self.of_counts), ("Models of the estimates", others)]
 
     @cached_property
     def model_paragraphs(self) -> list[str]:
@@ -201,15 +220,21 @@ class Analysis(Printable):
         scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
         tables = printing.terms(self.findings, self.studies.measure, contrasts=False)
         unit = "one" if self.evidence.cluster is None else "cluster"
+        legend = f"smaller D(m) and larger leave-{unit}-out elpd are better."
+        legend += scale * measure.is_transformed
         return [
             f"{self.heading}; seed {self.seed}",
             *self.paragraphs,
             *self.model_paragraphs,
             "\n".join(f"Note: {note}" for note in self.notes),
             *(part for caption, table in tables for part in (f"{caption}:", table)),
-            f"Bayesian models: smaller D(m) and larger leave-{unit}-out elpd are better."
-            f"{scale if measure.is_transformed else ''}",
-            printing.models(self.fits, self.comparison),
+            *(
+                part
+                for title, scores in self.score_tables
+                for part in (f"{title}: {legend}", printing.models(self.fits, scores))
+            ),
+            "The scores of one table do not compare with those of the other."
+            * (self.of_counts is not None),
             joined("Frequentist cross-checks:", cross_checks.legend(self.cross_checks))
             * bool(self.cross_checks),
             printing.cross_checks(self.cross_check_table, self.studies.measure),

@@ -9,6 +9,8 @@ from bayesmeta.analysis.interpretation import left_out, size_of
 from bayesmeta.analysis.moderators import require_separable
 from bayesmeta.analysis.report.folder import check_folder
 from bayesmeta.analysis.result import Analysis
+from bayesmeta.analysis.scores import compare_alike
+from bayesmeta.analysis.variant import Variant, choose_variant
 from bayesmeta.data.audit import check
 from bayesmeta.data.design import formula_columns
 from bayesmeta.data.formula import Moderators
@@ -16,6 +18,8 @@ from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
 from bayesmeta.data.study_labels import clustered
 from bayesmeta.models import sets
+from bayesmeta.models.base import Model
+from bayesmeta.models.prior_set import Priors
 from bayesmeta.results.compare import compare
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.settings import Settings
@@ -31,6 +35,8 @@ def analyze(
     cluster: str | None = None,
     select: bool = False,
     separate_tau: bool = False,
+    priors: Priors = None,
+    likelihood: str | None = None,
     models: str | os.PathLike[str] | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -42,7 +48,8 @@ def analyze(
     """Audit the studies, fit the models that suit them, and compare those.
 
     By default these are the fixed-effect and two-level models and both forms of the mixture, and
-    with ``cluster`` the three-level and dependent models too.
+    with ``cluster`` the three-level and dependent models too. Where counts are sparse or studies
+    are few, it adds and reports forms with the exact likelihood or with published priors.
 
     Parameters
     ----------
@@ -53,6 +60,9 @@ def analyze(
     separate_tau
         Give each category of the moderator its own ``tau`` in the subgroup means and contrasts, as
         `Fit.subgroups` does. The overall results keep the shared one.
+    priors, likelihood
+        Those of the model to report, in place of the ones that suit the data: ``"scaled"``,
+        ``"published"``, ``"karabatsos"`` or a dict; and ``"normal"`` or ``"exact"``.
     models
         The path of a TOML model set, to fit instead.
     draws, chains, seed, sampler, progressbar
@@ -78,7 +88,12 @@ def analyze(
         [*formula_columns(moderators, studies.indexed.columns), *([cluster] if cluster else [])]
     )
     chosen, skipped = _choose(studies, moderators, cluster, validate.flag("select", select), models)
-    built, fits = chosen.build(studies), {}
+    built, fits, variant = chosen.build(studies), {}, Variant()
+    if models is None:
+        variant = choose_variant(studies, size_of(studies, cluster), priors, likelihood)
+        built |= _added(variant, chosen, studies, skipped)
+    elif priors is not None or likelihood is not None:
+        raise InputError("With a model set, write priors and likelihood in the models themselves.")
     if validate.flag("separate_tau", separate_tau):
         require_separable(built.values(), cluster)
     for name, model in built.items():
@@ -86,18 +101,41 @@ def analyze(
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
     cross_checks, failed = cross_check(studies, moderators, cluster)
-    options = {"moderators": moderators, "cluster": cluster, "select": select, "models": models}
+    options: dict[str, Any] = {"moderators": moderators, "cluster": cluster, "select": select}
     notes = (*audit.suspicions, *skipped, *failed)
-    call = _call(options | {"separate_tau": separate_tau}, settings)
-    grouping = cluster or _grouping(studies, fits)
-    comparison = compare(fits, cluster=left_out(size_of(studies, grouping), grouping))
-    analysis = Analysis(
-        studies, fits, comparison, cross_checks, notes, settings.seed, call, grouping, separate_tau
+    options |= {
+        "models": models,
+        "separate_tau": separate_tau,
+        "priors": priors,
+        "likelihood": likelihood,
+    }
+    call, grouping = _call(options, settings), cluster or _grouping(studies, fits)
+    whole = left_out(size_of(studies, grouping), grouping)
+    # A model set is compared as it stands, or refused.
+    comparison, of_counts = (
+        compare_alike(fits, whole) if models is None else (compare(fits, cluster=whole), None)
     )
+    found = studies, fits, comparison, cross_checks, notes
+    analysis = Analysis(*found, settings.seed, call, grouping, separate_tau, variant, of_counts)
     comparison.attrs["reading"] = analysis.grounds if len(fits) > 1 else ""
     if out is not None:
         analysis.write(out)
     return analysis
+
+
+def _added(
+    variant: Variant, usual: sets.ModelSet, studies: Studies, notes: list[str]
+) -> dict[str, Model]:
+    """The variant's models. Priors that suit only the first leave the others out, with a note."""
+    built: dict[str, Model] = {}
+    for name, entry in variant.of(usual).models.items() if variant.suffix else ():
+        try:
+            built |= sets.ModelSet({name: entry}).build(studies)
+        except InputError as error:
+            if not built:
+                raise
+            notes.append(f"The shape was not judged under these priors. {error}")
+    return built
 
 
 def _grouping(studies: Studies, fits: Mapping[str, Fit]) -> str | None:

@@ -118,12 +118,19 @@ def warn_if_left_out(studies: Studies, user: str) -> None:
     )
 
 
-def warn_if_common(counts: Counts, user: str) -> None:
+def is_common(counts: Counts) -> bool:
     """A risk ratio has an exact likelihood only as a rate ratio, which takes rare events."""
+    return counts.measure == "RR" and _risk(counts) > _RARE
+
+
+def _risk(counts: Counts) -> float:
     events = counts.events.sum(axis=0)
-    if counts.measure != "RR" or not events.any():
-        return
-    if (risk := np.average(events / counts.sizes.sum(axis=0), weights=events)) > _RARE:
+    return float(events @ (events / counts.sizes.sum(axis=0)) / max(events.sum(), 1))
+
+
+def warn_if_common(counts: Counts, user: str) -> None:
+    if is_common(counts):
+        risk = _risk(counts)
         warn(
             f"{user} treats a risk ratio as a rate ratio, which holds only while events are rare. "
             f"Here the risk is {risk:.0%}, with each study weighted by its events, so intervals "

@@ -34,13 +34,17 @@ def comparison(fits: Any, *, score: str = "dm", ax: Axes | None = None) -> Axes:
     Axes
     """
     validate.choice("score", score, [*_KINDS, "elpd"])
-    items = inputs.named(fits)
+    items, known = inputs.named(fits), isinstance(fits, inputs.Headlined)
+    if known:  # Its models of the counts have no scores beside the others'.
+        items = [item for item in items if item.name in fits.comparison["dm"].dropna()]
     if not all(item.is_fit for item in items) or inputs.common_studies(items) is None:
         raise InputError("Only Bayesian fits of the same studies can be compared.")
+    if len({item.result.model.about.outcome for item in items}) > 1:
+        raise InputError("Scores of counts and of estimates do not compare. Draw them apart.")
     if score != "elpd":
         return _draw_dm(dm_terms(items, _KINDS[score]), _KINDS[score], ax)
-    known = isinstance(fits, inputs.Headlined)
     table = fits.comparison if known else compare({item.name: item.result for item in items})
+    table = table.loc[[item.name for item in items]]
     errors = table.attrs.get("mcci", {})
     table = table.assign(mcci=[errors.get(x, {}).get("elpd_diff", 0.0) for x in table.index])
     table = table.rename(index={item.name: item.label for item in items})

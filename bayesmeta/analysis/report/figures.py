@@ -63,8 +63,8 @@ def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]
         "check": partial(plot.predictive_check, fit),
         "outliers": partial(plot.outliers, fit),
     }
-    if len(analysis.fits) > 1:
-        drawings["dm"] = partial(plot.comparison, analysis)
+    if len(scored := analysis.score_tables[0][1].index) > 1:
+        drawings["dm"] = partial(plot.comparison, {name: analysis.fits[name] for name in scored})
     items = inputs.named(analysis.fits | analysis.cross_checks)
     if checks := [x for x in items if not x.is_fit and x.predicts]:
         shown = [x for x in items if x.name == analysis.headline] + checks

@@ -124,6 +124,7 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         else "Its posterior was computed by numerical integration."
     )
     return joined(
+        *analysis.variant.reasons,
         f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
         "Default priors take their location and scale from the data." * defaults,
         computed,

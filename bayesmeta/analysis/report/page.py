@@ -53,7 +53,7 @@ def page(analysis: Analysis, asked: Further, pictures: figures.Pictures) -> str:
         terms=_terms(analysis),
         heterogeneity=_heterogeneity(asked),
         small_studies=_small_studies(asked),
-        comparison=_comparison(analysis),
+        comparisons=[(x, _comparison(analysis, table)) for x, table in analysis.score_tables],
         cross_checks=_numbers(checks, "Method"),
         legend=legend(analysis.cross_checks),
         parameters=_numbers(summary.printed(fit).filter(_PARAMETERS), "Parameter"),
@@ -124,8 +124,7 @@ def _small_studies(asked: Further) -> Table | None:
     return _numbers(answer.printed_table.filter([*INTERVAL, "slope", "p"]), "Method")
 
 
-def _comparison(analysis: Analysis) -> Table:
-    scores = analysis.comparison
+def _comparison(analysis: Analysis, scores: pd.DataFrame) -> Table:
     gaps = zip(scores["elpd_diff"], scores["elpd_diff_se"], strict=True)
     shown = printing.models(analysis.fits, scores).drop(columns="elpd (SE)")
     shown["Δ elpd (SE)"] = [f"{x:z.1f} ({se:.1f})" if x else "best" for x, se in gaps]

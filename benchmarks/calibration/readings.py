@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,10 +30,12 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     frame = truth.studies(cell["k"], rng).frame
     shifts = np.resize([-0.5, 0.5], cell["k"]) * (gap or 0)
     frame = frame.assign(yi=frame["yi"] + shifts, group=np.resize(["a", "b"], cell["k"]))
-    options = {"models": MODELS} if gap is None else {"models": MODERATED, "moderators": "group"}
+    options: dict[str, Any] = {"models": MODELS, "draws": 500, "chains": 2, "progressbar": False}
+    if gap is not None:
+        options |= {"models": MODERATED, "moderators": "group"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the reading itself has to deal with what they warn of
-        analysis = bm.analyze(frame, **options, seed=int(rng.integers(2**31)), progressbar=False)  # type: ignore[arg-type]
+        analysis = bm.analyze(bm.read_studies(frame), **options, seed=int(rng.integers(2**31)))
     row = analysis.comparison.loc[analysis.headline]
     below = truth.cdf(row[["pred_lower", "pred_upper"]].to_numpy(float)[:, None] - shifts)
     return [

@@ -124,6 +124,14 @@ def examined(declared: Any, plain: Any, *, independent: bool) -> Extension:
     )
 
 
+def uses_theta(declared: Any, plain: Any) -> bool:
+    """Whether anything but the model's own likelihood is computed from the true effects."""
+    added = [x for name, x in declared.named_vars.items() if name not in plain.named_vars]
+    own_likelihood = "y" in declared.named_vars and hasattr(declared["y"].tag, "bayesmeta")
+    reached = {source.name for _, source in _steps_back(added, plain.named_vars)}
+    return "theta" in reached or not own_likelihood
+
+
 def _names(variables: Sequence[Any]) -> list[str]:
     return [variable.name for variable in variables]
 

@@ -9,8 +9,10 @@ from bayesmeta.data.design import Design, build_design
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.base import Model
+from bayesmeta.models.effects.count_mixture import CountEffects, DrawnCountEffects
 from bayesmeta.models.effects.mixture import DrawnMixtureEffects, MixtureEffects, standard_means
-from bayesmeta.models.extension import Extension
+from bayesmeta.models.exact_counts import family
+from bayesmeta.models.extension import Extension, uses_theta
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.results.about import About, Citation, Standing
@@ -37,7 +39,8 @@ class Mixture(Model):
     Parameters
     ----------
     studies, moderators, select, priors, likelihood
-        As for `FixedEffect`, but the studies' sampling errors must be independent.
+        As for `FixedEffect`, but the studies' sampling errors must be independent, and
+        ``likelihood="exact"`` needs ``smooth=True``.
     weight_moderators
         Moderators of the weights, which let the distribution's shape change. By default they are
         the ``moderators``; ``"1"`` means none.
@@ -55,7 +58,8 @@ class Mixture(Model):
     array([-1.,  1.])
     """
 
-    takes_any_likelihood = False
+    #: The names of the likelihoods that it takes.
+    likelihoods = ("normal", "exact")
 
     def __init__(
         self,
@@ -73,12 +77,27 @@ class Mixture(Model):
         self._set_data(studies, moderators, select, likelihood, in_weights=in_weights)
         self.weight_design = build_design(self._studies, in_weights)
         self.smooth = validate.flag("smooth", smooth)
+        self._require_own_likelihood()
         self._dispersion = "tau_within" if smooth else "phi"
         self._truncation = (
             None if truncation is None else validate.count("truncation", truncation, 3)
         )
         self._set_priors(priors, karabatsos_priors() | _unitless())
         self._warn_if_few(len(self._studies), "studies", "tau and the shape")
+
+    def _require_own_likelihood(self) -> None:
+        name = self.likelihood.name
+        if name not in self.likelihoods:
+            raise InputError(
+                f"Mixture does not support likelihood={name!r}. Use TwoLevel, or leave likelihood "
+                "out."
+            )
+        if not (self.smooth or self.has_normal_estimates):
+            raise InputError(
+                f"The discrete Mixture does not support likelihood={name!r}, because its phi "
+                "multiplies the variances of normal estimates. Pass smooth=True, or leave "
+                "likelihood out."
+            )
 
     def population(self, terms: "Terms") -> Any:
         import pymc as pm
@@ -172,11 +191,13 @@ class Mixture(Model):
 
     @property
     def has_marginal_form(self) -> bool:
-        return True
+        return self.has_normal_estimates
 
     def examine(self) -> Extension:
         found = super().examine()
-        if found.hierarchical:
+        if found.hierarchical and (
+            self.has_marginal_form or uses_theta(self.to_pymc(), self._declared(False))
+        ):
             raise InputError(
                 "An extension of Mixture cannot use theta, because the chains mix only with it "
                 "summed out. Use mu or tau instead, or extend TwoLevel."
@@ -188,13 +209,16 @@ class Mixture(Model):
 
         It moves the component means, ``tau_between`` and the intercept, and judges each move by
         the model's own log density. PyMC gives the other variables to NUTS. ``model`` defaults
-        to the model in context::
+        to the model in context. With exact counts it moves ``theta`` too::
 
             with mixture.to_pymc():
                 idata = pm.sample(step=mixture.step())
         """
+        from bayesmeta.samplers.mixture.count_step import CountStep
         from bayesmeta.samplers.mixture.truncated import MixtureStep
 
+        if not self.has_normal_estimates:
+            return CountStep.for_counts(self._truncated(), family(self._studies), model)
         return MixtureStep.for_model(self._truncated(), model)
 
     def _truncated(self) -> probit.Truncated:
@@ -215,18 +239,32 @@ class Mixture(Model):
 
         y, v, x, w, _ = self._truncated()
         problem = MixtureProblem(y, v, x, w, self.smooth, selection=priors.selection, **parts)
-        return MixtureSampler(problem, **common)
+        if self.has_normal_estimates:
+            return MixtureSampler(problem, **common)
+        from bayesmeta.samplers.mixture.count_sampler import CountSampler
+
+        return CountSampler(problem, family(self._studies), **common)
 
     def _pymc_sampler(self, **common: Any) -> Sampler:
+        from bayesmeta.samplers.mixture.count_step import TruncatedCountSampler
         from bayesmeta.samplers.mixture.truncated import TruncatedSampler
 
-        return TruncatedSampler(self.to_pymc(), self._truncated(), self._added(), **common)
+        given = self.to_pymc(), self._truncated(), self._added()
+        if self.has_normal_estimates:
+            return TruncatedSampler(*given, **common)
+        return TruncatedCountSampler(*given, family=family(self._studies), **common)
+
+    def per_study(self, sampler: str) -> MixtureEffects:
+        return self._effects(sampler)
 
     def _effects(self, sampler: str) -> MixtureEffects:
         ends = self._window if sampler == "pymc" else probit.UNBOUNDED
-        kind = MixtureEffects if self.extension is None else DrawnMixtureEffects
-        y, v = self._studies.y, self._studies.v
-        return kind(y, v, self.design, self.weight_design, ends, self._regression())
+        y, v, plain = self._studies.y, self._studies.v, self.extension is None
+        given = y, v, self.design, self.weight_design, ends, self._regression()
+        if self.has_normal_estimates:
+            return (MixtureEffects if plain else DrawnMixtureEffects)(*given)
+        kind = CountEffects if plain else DrawnCountEffects
+        return kind(*given, self._studies, self.likelihood)
 
     def free_variables(self, draws: Draws, theta: Array | None, rng: np.random.Generator) -> Draws:
         found, truncated = super().free_variables(draws, theta, rng), self._truncated()
@@ -254,6 +292,8 @@ class Mixture(Model):
         return {name: draws[name] for name in names}
 
     def _other_shape(self) -> Model:
+        if not self.has_normal_estimates:  # Counts have no discrete mixture.
+            return super()._other_shape()
         options = self.options() | {"smooth": not self.smooth}
         shared = [key for key in self.priors if not key.startswith(self._dispersion)]
         return self._remade(Mixture, options, shared)

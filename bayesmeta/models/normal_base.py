@@ -116,7 +116,7 @@ class NormalModel(Model):
     def _other_shape(self) -> Model:
         if self._studies.sparse_covariance is not None:
             raise InputError("the mixture takes no covariance")
-        if not self.has_normal_estimates:
+        if self.likelihood.name not in Mixture.likelihoods:
             raise InputError(f"the mixture does not support likelihood={self.likelihood.name!r}")
         options = Model.options(self) | {"weight_moderators": "1", "smooth": True}
         return self._remade(Mixture, options, ["intercept", "slope", "selection"])

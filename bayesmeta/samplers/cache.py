@@ -9,7 +9,13 @@ from numba.core import caching
 
 _SAMPLERS = Path(__file__).parent
 #: Files that no kernel uses. Any other counts, so a new or renamed file cannot leave a stale cache.
-_UNUSED_BY_KERNELS = ("pymc.py", "steps.py", "mixture/probit.py", "mixture/truncated.py")
+_UNUSED_BY_KERNELS = (
+    "pymc.py",
+    "steps.py",
+    "mixture/probit.py",
+    "mixture/truncated.py",
+    "mixture/count_step.py",
+)
 
 
 def sources() -> list[Path]:

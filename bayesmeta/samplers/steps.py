@@ -56,6 +56,17 @@ class JumpStep(BlockedStep):
                 state, densities[j] = moved, density
         return state
 
+    def _jump(self, state: State) -> State:
+        """One such jump, of a slope chosen at random. Unlike a round of them, it is reversible."""
+        if self._slope is None:
+            return state
+        values = state.point[self._slope].copy()
+        j, new = self.rng.integers(len(values)), self.rng.normal()
+        new *= self.rng.choice(_JUMP_SDS, p=_JUMP_SHARES)
+        backward, forward = _log_proposal(np.array([values[j], new]))
+        values[j] = new
+        return self._judge(state, state.point | {self._slope: values}, backward - forward)
+
     def _judge(self, old: State, point: Draws, correction: float = 0.0) -> State:
         logp = self._logp(point)
         accept = -self.rng.standard_exponential() < logp - old.logp + correction

@@ -103,12 +103,16 @@ class MixtureEffects(Effects):
         mean, variance = self.true_moments(d)
         return np.asarray(rng.normal(mean, np.sqrt(variance)))
 
-    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
+    def _fresh_locations(self, d: Draws, rng: np.random.Generator) -> Array:
+        """Each study's regression value plus the mean of a cell that is drawn anew."""
         centre = np.broadcast_to(probit.centres(d, self._w), d["cell"].shape)
         cells = np.clip(np.ceil(rng.normal(centre, d["sigma_omega"][:, None])), *self.ends)
         means = np.stack([self._cell_means(d, i, row, rng) for i, row in enumerate(cells)])
+        return np.asarray(self._expected(d) + means)
+
+    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
         sd = np.sqrt(self.error_variance(d) + self._within(d))
-        return np.asarray(rng.normal(self._expected(d) + means, sd))
+        return np.asarray(rng.normal(self._fresh_locations(d, rng), sd))
 
     def _log_mixture(self, d: Draws, occupied: Occupied, rows: Any, skip: Any = False) -> Array:
         gap = (self.y - self._expected(d))[:, rows, None] - occupied.means[:, None]
@@ -181,13 +185,22 @@ class MixtureEffects(Effects):
             results.append((weights.T, means.T, variances.T))
         return results
 
+    def _estimates(self, d: Draws) -> tuple[Array, Array]:
+        """What is normal around the true effects, and with what variance."""
+        return self.y, self.error_variance(d)
+
+    def _columns(self, d: Draws, regression: Regression) -> Array:
+        """The regression's columns, of which the last holds the estimates."""
+        return regression.z
+
     def _locator(self, d: Draws, occupied: Occupied) -> Any:
         """Maps a design row to the mean and variance of each slot's location, given the cells."""
-        precision = 1 / (self.error_variance(d) + self._within(d))
+        y, error = self._estimates(d)
+        precision = 1 / (error + self._within(d))
         totals = occupied.sums(precision)
         gain = 1 / (totals + 1 / np.maximum(d["tau_between"][:, None] ** 2, 1e-300))
         if self.regression is None:
-            centre = gain * occupied.sums(precision * (self.y - self._expected(d)))
+            centre = gain * occupied.sums(precision * (y - self._expected(d)))
 
             def given_coefficients(row: Array) -> tuple[Array, Array]:
                 level = d["intercept"] + d["slope"] @ row[1:]
@@ -197,10 +210,10 @@ class MixtureEffects(Effects):
                 return centre + np.where(flat, smoothed, level[:, None]), gain + flat * spread
 
             return given_coefficients
-        z, prior = self.regression.z, self.regression.prior
-        sums = np.stack([occupied.sums(precision * column) for column in z.T], axis=-1)
+        z, prior = self._columns(d, self.regression), self.regression.prior
+        sums = np.stack([occupied.sums(precision * x) for x in np.moveaxis(z, -1, 0)], axis=-1)
         pulls = gain[..., None] * sums  # (n, slots, coefficients + 1)
-        gram = (z.T * precision[:, None]) @ z - pulls.swapaxes(1, 2) @ sums
+        gram = (z.swapaxes(-1, -2) * precision[:, None]) @ z - pulls.swapaxes(1, 2) @ sums
         coefficients = self.regression.given(gram, prior.sds(d.get("included"), self._phi(d)))
         origin = self.regression.origin
         beta = (coefficients.mean() - origin)[..., None]

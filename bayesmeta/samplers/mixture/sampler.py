@@ -10,7 +10,7 @@ from bayesmeta.samplers.mixture.marginal_density import choose_bins
 from bayesmeta.samplers.mixture.problem import MixtureProblem, location_and_unit, standardise
 from bayesmeta.samplers.mixture.sweep import COLLAPSED, Schedule, full_schedule
 from bayesmeta.samplers.mixture.trace import Trace
-from bayesmeta.samplers.mixture.weights import probit_regression
+from bayesmeta.samplers.mixture.weights import ProbitRegression, probit_regression
 from bayesmeta.samplers.protocol import GIBBS, SamplerKind
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
@@ -44,9 +44,12 @@ class MixtureSampler:
             np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, chain))
             for chain in range(chains)
         ]
-        self._chains = [Chain(self._scaled, probit, child) for child in seeds]
+        self._chains = [self._chain(probit, child) for child in seeds]
         self._schedule = COLLAPSED
         self._sweeps = 0  # per draw when thin is 1; warm-up decides
+
+    def _chain(self, probit: ProbitRegression, seed: np.random.SeedSequence) -> Chain:
+        return Chain(self._scaled, probit, seed)
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
         """Continue the chains, after warming them up if this is the first call.

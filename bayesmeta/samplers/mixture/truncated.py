@@ -13,7 +13,7 @@ from bayesmeta.samplers.mixture.redraw import Fitted, redraw
 from bayesmeta.samplers.pymc import PyMCSampler
 from bayesmeta.samplers.steps import JumpStep, State, value_name
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Draws
+from bayesmeta.util.types import Array, Draws
 
 _PARAMETERS = (
     *("intercept", "slope", "component_z", "tau_between", "phi", "tau_within"),
@@ -22,14 +22,14 @@ _PARAMETERS = (
 _Z = "component_z"
 #: An iteration's rounds: the parameters that move together with the means, none of which may enter
 #: the weights, and then those that are slice sampled. A model skips those that it lacks.
-_ROUNDS = (
+ROUNDS = (
     (("tau_between", "intercept", "phi", "tau_within"), ("sigma_omega", "phi", "offset")),
     (("tau_between", "intercept", "slope"), ("sigma_omega", "phi", "tau_within")),
     (("tau_between", "intercept", "phi", "tau_within"), ("sigma_omega", "phi", "tau_within")),
 )
-_EXCHANGES = 4  # in a round
+EXCHANGES = 4  # in a round
 #: The width of a slice's first interval, on the unbounded scale.
-_WIDTHS = {"sigma_omega": 8.0, "offset": 8.0, "phi": 5.0, "tau_within": 5.0}
+WIDTHS = {"sigma_omega": 8.0, "offset": 8.0, "phi": 5.0, "tau_within": 5.0}
 _MOST_SHRINKS = 100
 
 
@@ -57,17 +57,17 @@ class MixtureStep(JumpStep):
 
     def spare_nuts(self, model: Any) -> None:
         """Answer for the sliced variables too, if NUTS would have no others to move."""
-        names = [self._values[key] for key in _WIDTHS if key in self._values]
+        names = [self._values[key] for key in WIDTHS if key in self._values]
         rest = [variable for variable in model.continuous_value_vars if variable not in self.vars]
         if all(variable.name in names for variable in rest):
             self.vars = [*self.vars, *rest]
 
     def _moves(self, state: State) -> State:
-        for refreshed, sliced in _ROUNDS:
-            state = self._exchange(self._refresh(state, refreshed), _EXCHANGES)
+        for refreshed, sliced in ROUNDS:
+            state = self._exchange(self._refresh(state, refreshed), EXCHANGES)
             for key in sliced:
                 if key in self._values:
-                    state = self._slice(state, self._values[key], _WIDTHS[key])
+                    state = self._slice(state, self._values[key], WIDTHS[key])
         if "weight_slope" in self._values:
             state = self._wander(state, self._values["weight_slope"])
         return self._mirror(self._roll(super()._moves(state)))
@@ -176,6 +176,9 @@ class TruncatedSampler(PyMCSampler):
         # Chains that start apart reveal a posterior whose modes they cannot cross.
         return [name for name in (_Z, "offset", "weight_slope") if name in self._model]
 
+    def _membership(self, draw: Draws) -> Array:
+        return self._data.membership(draw)
+
     def _completed(self, found: Draws) -> Draws:
         found = super()._completed(found)
         shape = found["intercept"].shape
@@ -183,7 +186,7 @@ class TruncatedSampler(PyMCSampler):
         labels = np.empty((*shape, len(self._data.y)), np.int32)
         for index in np.ndindex(shape):
             draw = {name: values[index] for name, values in found.items()}
-            labels[index] = choose(self._data.membership(draw), self._rng)
+            labels[index] = choose(self._membership(draw), self._rng)
         means = found["tau_between"][..., None] * found[_Z]
         return found | {
             "cell": labels + self._data.ends[0],

@@ -4,10 +4,11 @@ import argparse
 from pathlib import Path
 
 from bayesmeta.batch.engines import Engine
-from benchmarks.calibration import intervals, readings, samplers, table2
+from benchmarks.calibration import count_mixture, intervals, readings, samplers, table2
 from benchmarks.calibration.harness import run
 
 STUDIES = {module.STUDY.name: module.STUDY for module in (samplers, intervals, table2, readings)}
+STUDIES[count_mixture.STUDY.name] = count_mixture.STUDY
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
 parser.add_argument("study", choices=STUDIES)

@@ -33,9 +33,11 @@ class CountEffects(MixtureEffects):
     def draw_true(self, d: Draws, rng: np.random.Generator) -> Array:
         return d["theta"]
 
+    def draw_fresh(self, d: Draws, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.normal(self._fresh_locations(d, rng), np.sqrt(self._within(d))))
+
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
-        theta = rng.normal(self._fresh_locations(d, rng), np.sqrt(self._within(d)))
-        return self.likelihood.simulate(self.studies, theta, d, rng)
+        return self.likelihood.simulate(self.studies, self.draw_fresh(d, rng), d, rng)
 
     def _estimates(self, d: Draws) -> tuple[Array, Array]:
         return self.true_moments(d)

@@ -191,13 +191,17 @@ def _move_coefficients(
 ) -> None:
     """Shift the intercept, and then one slope, together with the true effects."""
     scalars, settings, p = state.scalars[0], problem.settings[0], state.slope.size
-    smallest = 1 / math.sqrt(own.theta.size)
+    information = 0.0
+    for i in range(own.theta.size):
+        information += counts.studies[i].error ** -2
     for turn in range(1 + (p > 0)):
-        shift, a = random_scale(rng, smallest, 3.0) * normal(rng), index(rng, p)
+        a = index(rng, p)
         gap, precision = scalars.intercept - settings.intercept_mean, settings.intercept_sd**-2
         if turn:
             gap = state.slope[a] - settings.slope_mean
             precision = slope_precision(settings, scalars.dispersion, state.included[a])
+        # Far out on their flat sides, the studies tell much less than that information.
+        shift = random_scale(rng, 1.0, 20.0) * normal(rng) / math.sqrt(information + precision)
         for i in range(own.theta.size):
             own.step[i] = shift * problem.x[a, i] if turn else shift
         if _carry(counts, own, -precision * shift * (gap + 0.5 * shift), rng):

@@ -207,11 +207,26 @@ def test_a_fit_is_saved_pickled_and_repeated_whole(proportions, tmp_path):
         assert other.predictive().cdf(0) == proportions.predictive().cdf(0)
 
 
+def test_a_batch_fits_it(tmp_path):
+    models = tmp_path / "models.toml"
+    models.write_text('[models.counts]\nmodel = "Mixture"\nsmooth = true\nlikelihood = "exact"\n')
+    frame = pd.DataFrame({"review": [*"aaaabbbb"], "xi": [0, 1, 0, 2, 30, 28, 29, 30], "ni": 30})
+    options = {"measure": "PLO", "workers": 1, "seed": 1, "progressbar": False}
+    table = bm.fit_many(frame, by="review", models=models, **options)
+    assert table["mu"].iloc[0] < -2 < 2 < table["mu"].iloc[1]
+
+
 def test_the_other_shape_keeps_the_counts(two_kinds):
     normal = two_kinds.model.other_shape()
     assert normal.title() == "TwoLevel(likelihood='exact')"
     mixture = normal.other_shape()
     assert (type(mixture), mixture.smooth, mixture.likelihood.name) == (bm.Mixture, True, "exact")
+
+
+@SLOW
+def test_sensitivity_tries_normal_effects_on_the_counts(two_kinds):
+    table = two_kinds.sensitivity(max_refits=1).table
+    assert table.loc["normal effects", "lower"] < 1 < table.loc["normal effects", "upper"]
 
 
 def test_the_discrete_mixture_refuses_counts(two_kinds):

@@ -116,7 +116,9 @@ def _packed(logs: Array) -> tuple[Array, Array, Array]:
     amounts = optimize.milp(
         -worth, constraints=(limits, -np.inf, 1.0), bounds=(0, 1), options={"presolve": False}
     ).x
-    kept, amounts = kept[amounts > 1e-4], amounts[amounts > 1e-4]
+    used = np.flatnonzero(amounts > 1e-4)
+    used = used[np.argsort(-(amounts * gains[kept])[used])]  # so that a search ends soon
+    kept, amounts = kept[used], amounts[used]
     # Below the floor nothing rests on the curves' height, so a slight excess there does no harm.
     amounts *= _MARGIN / (shares[:, kept] @ amounts)[weights > 0].max()
     return centre[kept], sd[kept], tallest[kept] + np.log(amounts)

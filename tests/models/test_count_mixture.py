@@ -187,11 +187,13 @@ def test_two_kinds_of_study_are_told_apart(two_kinds):
 
 
 def test_subgroups_and_figures_show_the_two_kinds(two_kinds):
-    studies = read("OR", **two_kinds.studies.frame[["ai", "n1i", "ci", "n2i"]], kind=[*"aaaaaabbbbbb"])
+    studies = read(
+        "OR", **two_kinds.studies.frame[["ai", "n1i", "ci", "n2i"]], kind=[*"aaaaaabbbbbb"]
+    )
     fit = sampled(exact(studies, moderators="kind"))
     table = fit.subgroups("kind").table
     assert table["upper"].iloc[0] < table["lower"].iloc[1]
-    for figure in (bm.plot.forest, bm.plot.predictive_check, bm.plot.mixture_weights):
+    for figure in (bm.plot.forest, bm.plot.predictive_check, bm.plot.predictive):
         assert (ax := figure(fit)).has_data()
         pyplot.close(ax.figure)
 
@@ -212,7 +214,8 @@ def test_a_batch_fits_it(tmp_path):
     models.write_text('[models.counts]\nmodel = "Mixture"\nsmooth = true\nlikelihood = "exact"\n')
     frame = pd.DataFrame({"review": [*"aaaabbbb"], "xi": [0, 1, 0, 2, 30, 28, 29, 30], "ni": 30})
     options = {"measure": "PLO", "workers": 1, "seed": 1, "progressbar": False}
-    table = bm.fit_many(frame, by="review", models=models, **options)
+    with pytest.warns(bm.InputWarning, match="gave warnings"):  # of the empty cells, on reading
+        table = bm.fit_many(frame, by="review", models=models, **options)
     assert table["mu"].iloc[0] < -2 < 2 < table["mu"].iloc[1]
 
 

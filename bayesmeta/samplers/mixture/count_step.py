@@ -29,6 +29,8 @@ from bayesmeta.samplers.steps import State, value_name
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array, Draws
 
+_FEW_SLOPES = 4
+
 
 class CountStep(MixtureStep):
     """Moves the true effects, with all that `MixtureStep` moves."""
@@ -54,6 +56,16 @@ class CountStep(MixtureStep):
         self._estimates = [pytensor.shared(x.copy(), shape=x.shape) for x in (data.y, data.v)]
         self._full = self._logp
         self._collapsed = Compiled(model, [_collapsed(model, data, *self._estimates)]).number
+
+    def spare_nuts(self, model: Any) -> None:
+        """Answer for the scalars and for a few slopes too.
+
+        NUTS sees the true effects, which hold those as tightly as tau_within is small, so that no
+        one step size suits it. Among many slopes it still does better than a random walk.
+        """
+        keys = [*WIDTHS, *["slope"] * (self._data.x.shape[1] <= _FEW_SLOPES)]
+        names = [self._values[key] for key in keys if key in self._values]
+        self.vars = [*self.vars, *(x for x in model.continuous_value_vars if x.name in names)]
 
     def _moves(self, state: State) -> State:
         point = self._renewed(self._given_estimates(state.point))

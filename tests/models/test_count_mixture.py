@@ -194,7 +194,8 @@ def test_subgroups_and_figures_show_the_two_kinds(two_kinds):
     table = fit.subgroups("kind").table
     assert table["upper"].iloc[0] < table["lower"].iloc[1]
     for figure in (bm.plot.forest, bm.plot.predictive_check, bm.plot.predictive):
-        assert (ax := figure(fit)).has_data()
+        ax = figure(fit)
+        assert ax.has_data()
         pyplot.close(ax.figure)
 
 

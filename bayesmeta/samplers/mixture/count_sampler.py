@@ -4,16 +4,45 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeta.samplers.counts.families import Family
+from bayesmeta.samplers.counts.families import Binomial, Family, Hypergeometric, Poisson
 from bayesmeta.samplers.mixture.chains import Chain
-from bayesmeta.samplers.mixture.count_sweep import Tables, empty_true_effects, run_counts, tables
-from bayesmeta.samplers.mixture.curves import Curves, curves_under
+from bayesmeta.samplers.mixture.count_sweep import (
+    BINOMIAL,
+    POISSON,
+    SPLINE,
+    STUDY,
+    Tables,
+    empty_true_effects,
+    run_counts,
+)
+from bayesmeta.samplers.mixture.curves import Curves
+from bayesmeta.samplers.mixture.packing import curves_under, place_and_error
 from bayesmeta.samplers.mixture.problem import MixtureProblem, ScaledProblem, location_and_unit
 from bayesmeta.samplers.mixture.sampler import MixtureSampler
 from bayesmeta.samplers.mixture.sweep import Schedule, full_schedule
 from bayesmeta.samplers.mixture.trace import Trace
 from bayesmeta.samplers.mixture.weights import ProbitRegression
 from bayesmeta.util.types import Array, Draws
+
+
+def tables(family: Family, location: float, unit: float) -> Tables:
+    y, error = place_and_error(family)
+    studies, pieces = np.zeros(len(y), STUDY), np.zeros((0, 0, 7))
+    studies["events"], studies["error"] = family.events, error / unit
+    if isinstance(family, Hypergeometric):
+        studies["kind"], spline = SPLINE, family.spline
+        studies["centre"], studies["scale"], studies["step"] = spline[:3]
+        pieces = np.array(np.moveaxis(spline.pieces, 0, -1), order="C")
+    else:
+        assert isinstance(family, Binomial | Poisson)
+        eta, studies["offset"] = y + family.offset, family.offset
+        if isinstance(family, Binomial):
+            studies["kind"], studies["trials"] = BINOMIAL, family.trials
+            normaliser = family.trials * np.logaddexp(0, eta)
+        else:
+            studies["kind"], normaliser = POISSON, np.exp(eta)
+        studies["constant"] = family.logp(y) - family.events * eta + normaliser
+    return Tables(studies, pieces, location, unit)
 
 
 class CountChain(Chain):

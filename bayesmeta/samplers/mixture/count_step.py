@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 
 from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.graphs import Compiled
-from bayesmeta.samplers.mixture.curves import curves_under, place_and_error
+from bayesmeta.samplers.mixture.packing import curves_under, place_and_error
 from bayesmeta.samplers.mixture.probit import Truncated, choose
 from bayesmeta.samplers.mixture.truncated import (
     EXCHANGES,
@@ -91,8 +91,9 @@ class CountStep(MixtureStep):
         d = self._parameters(state.point)
         mean, pull = self._locations(d, self._data), 1 / (1 + v / d["tau_within"] ** 2)
         theta = np.where(v > 0, self.rng.normal(mean + pull * (y - mean), np.sqrt(pull * v)), y)
-        served = self._curves.cover(theta) | (v == 0)
-        return state.point | {"theta": theta} if served.all() else start
+        served, end = self._curves.cover(theta) | (v == 0), state.point | {"theta": theta}
+        # The declaration also rules out a few states, such as those with a weight rounded past 1.
+        return end if served.all() and np.isfinite(self._full(end)) else start
 
     def _usual_moves(self) -> list[Callable[[State], State]]:
         moves: list[Callable[[State], State]] = [self._roll, self._mirror]

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesmeta.samplers.compile import entry_point, kernel
-from bayesmeta.samplers.counts.families import Binomial, Family, Hypergeometric, Poisson
 from bayesmeta.samplers.counts.spline import PIECES
 from bayesmeta.samplers.mixture.assignments import Components, draw_means
-from bayesmeta.samplers.mixture.curves import Curves, place_and_error
+from bayesmeta.samplers.mixture.curves import Curves
 from bayesmeta.samplers.mixture.marginal_density import Points
 from bayesmeta.samplers.mixture.problem import (
     DISPERSION,
@@ -35,9 +34,9 @@ from bayesmeta.samplers.mixture.sweep import Schedule, Workspace, run
 from bayesmeta.samplers.mixture.trace import Trace
 from bayesmeta.util.types import Array
 
-_BINOMIAL, _POISSON, _SPLINE = range(3)
+BINOMIAL, POISSON, SPLINE = range(3)
 _NUMBERS = ("events", "trials", "offset", "constant", "centre", "scale", "step", "error")
-_STUDY = np.dtype([("kind", np.int64), *((name, float) for name in _NUMBERS)])
+STUDY = np.dtype([("kind", np.int64), *((name, float) for name in _NUMBERS)])
 _REMAINDER = -1
 _STEPS_BACK = 30  # for a true effect that a curve has taken where it does not serve
 
@@ -49,26 +48,6 @@ class Tables(NamedTuple):
     pieces: Array  # (k, pieces, 7): those of the spline, if there is one
     location: float
     unit: float
-
-
-def tables(family: Family, location: float, unit: float) -> Tables:
-    y, error = place_and_error(family)
-    studies, pieces = np.zeros(len(y), _STUDY), np.zeros((0, 0, 7))
-    studies["events"], studies["error"] = family.events, error / unit
-    if isinstance(family, Hypergeometric):
-        studies["kind"], spline = _SPLINE, family.spline
-        studies["centre"], studies["scale"], studies["step"] = spline[:3]
-        pieces = np.array(np.moveaxis(spline.pieces, 0, -1), order="C")
-    else:
-        assert isinstance(family, Binomial | Poisson)
-        eta, studies["offset"] = y + family.offset, family.offset
-        if isinstance(family, Binomial):
-            studies["kind"], studies["trials"] = _BINOMIAL, family.trials
-            normaliser = family.trials * np.logaddexp(0, eta)
-        else:
-            studies["kind"], normaliser = _POISSON, np.exp(eta)
-        studies["constant"] = family.logp(y) - family.events * eta + normaliser
-    return Tables(studies, pieces, location, unit)
 
 
 class TrueEffects(NamedTuple):
@@ -89,7 +68,7 @@ def empty_true_effects(k: int) -> TrueEffects:
 def log_likelihood(counts: Tables, i: int, scaled: float) -> float:
     """As `Family.logp`, for one study."""
     study, theta = counts.studies[i], counts.location + counts.unit * scaled
-    if study.kind == _SPLINE:
+    if study.kind == SPLINE:
         place = math.asinh((theta - study.centre) / study.scale) / study.step + (PIECES / 2 + 1)
         piece = int(min(place, PIECES + 1)) if place > 0 else 0
         gap, value = theta - counts.pieces[i, piece, 0], 0.0
@@ -97,7 +76,7 @@ def log_likelihood(counts: Tables, i: int, scaled: float) -> float:
             value = value * gap + counts.pieces[i, piece, power]
         return value
     eta = theta + study.offset
-    if study.kind == _POISSON:
+    if study.kind == POISSON:
         normaliser = math.exp(min(eta, 600.0))
     else:
         normaliser = study.trials * (max(eta, 0.0) + math.log1p(math.exp(-abs(eta))))

@@ -6,8 +6,8 @@ import pytest
 
 from bayesmeta.data.counts import Counts
 from bayesmeta.samplers.counts.families import family_of
-from bayesmeta.samplers.mixture import count_sweep
-from bayesmeta.samplers.mixture.curves import FLOOR, curves_under, place_and_error
+from bayesmeta.samplers.mixture import count_sampler, count_sweep
+from bayesmeta.samplers.mixture.packing import FLOOR, curves_under, place_and_error
 
 MEASURES = ["OR", "RR", "IRR", "PLO", "IRLN"]
 STEPS = np.linspace(-7, 7, 3001)[:, None]
@@ -60,6 +60,6 @@ def compiled(tables, i, theta):
 def test_the_kernels_have_the_same_likelihood(measure):
     family = assorted(measure)
     y, error = place_and_error(family)
-    theta, tables = y + error * np.sinh(STEPS[400:-400:100]), count_sweep.tables(family, 0.3, 1.7)
+    theta, tables = y + error * np.sinh(STEPS[400:-400:100]), count_sampler.tables(family, 0.3, 1.7)
     found = [[compiled(tables, i, (x - 0.3) / 1.7) for i, x in enumerate(row)] for row in theta]
     assert np.array(found) == pytest.approx(family.logp(theta), rel=1e-7, abs=1e-6)

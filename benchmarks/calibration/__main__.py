@@ -4,10 +4,18 @@ import argparse
 from pathlib import Path
 
 from bayesmeta.batch.engines import Engine
-from benchmarks.calibration import count_chains, count_grid, intervals, readings, samplers, table2
+from benchmarks.calibration import (
+    count_chains,
+    count_grid,
+    count_mixture,
+    intervals,
+    readings,
+    samplers,
+    table2,
+)
 from benchmarks.calibration.harness import run
 
-MODULES = (samplers, count_grid, count_chains, intervals, table2, readings)
+MODULES = (samplers, count_grid, count_chains, count_mixture, intervals, table2, readings)
 STUDIES = {module.STUDY.name: module.STUDY for module in MODULES}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)

@@ -1,7 +1,7 @@
 """What an analysis found: its fits, its tables, and its interpretation."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -76,7 +76,7 @@ class Analysis(Printable):
     call: str
     cluster: str | None = None
     separate_tau: bool = False
-    variant: Variant = Variant()
+    variant: Variant = field(default_factory=Variant)
     #: The comparison of the models of the counts, where others model the estimates.
     of_counts: pd.DataFrame | None = None
 

@@ -2,13 +2,14 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.calibration.cochrane REVIEWS.zip [--trials N]
 
-It runs on the engine and the journal of `fit_many`, so repeating the command resumes it. The reviews
-fall into two halves by their names: one for choosing the rule of `analyze`, one for reporting.
+It runs on the engine and the journal of `fit_many`, so repeating the command resumes it. The
+reviews fall into two halves by their names: one for choosing the rule of `analyze`, one for
+reporting.
 """
 
 import argparse
-import io
 import json
+import tempfile
 import warnings
 import zipfile
 import zlib
@@ -44,8 +45,8 @@ _REPLICATES = 2000
 @lru_cache(2)
 def analyses(archive: Path, name: str) -> dict[str, bm.Studies]:
     """Those of three studies or more, each counted once. Binary ones come as odds ratios too."""
-    with zipfile.ZipFile(archive) as reviews:
-        table = read_table(io.BytesIO(reviews.read(name)))
+    with zipfile.ZipFile(archive) as reviews, tempfile.TemporaryDirectory() as folder:
+        table = read_table(reviews.extract(name, folder))
     found = {}
     for key, rows in table.groupby(NUMBER):
         with suppress(bm.InputError):
@@ -86,13 +87,8 @@ def _classical(result: Any, df: int | None, variance: float = 0.0) -> bm.EffectD
 
 def _on_counts(studies: bm.Studies, row: int, effect: bm.EffectDistribution, seed: int) -> Row:
     """A count at the edge of the 95% interval is covered in part, as a randomised one would be."""
-    own, shares = (
-        family(studies).take(np.array([row])),
-        (np.arange(_REPLICATES) + 0.5) / _REPLICATES,
-    )
-    knots = np.r_[shares[0], 0.002, 0.01, np.linspace(0.025, 0.975, 20), 0.99, 0.998, shares[-1]]
-    theta = np.interp(shares, knots, effect.quantile(knots))
-    new = own.draw(theta.clip(-40, 40)[:, None], np.random.default_rng(seed))
+    own, rng = family(studies).take(np.array([row])), np.random.default_rng(seed)
+    new = own.draw(effect.sample(_REPLICATES, seed=seed + 1).clip(-40, 40)[:, None], rng)
     below, upto = np.mean(new < own.events) - 1e-9, np.mean(new <= own.events) + 1e-9
     covered = np.diff(np.clip([0.025, 0.975], below, upto))[0] / (upto - below)
     return {"score": log_score(studies, row, effect), "covered": float(covered)}
@@ -103,7 +99,7 @@ def _on_estimate(y: float, observed: bm.EffectDistribution) -> Row:
     return {"score": float(score), "covered": float(0.025 < observed.cdf(y) < 0.975)}
 
 
-def predict(studies: bm.Studies, row: int, seed: int) -> list[Row]:
+def predict(studies: bm.Studies, row: int, seed: int, mixture: bool) -> list[Row]:
     rest = studies.take(np.delete(np.arange(len(studies)), row))
     counts = counts_of(rest, "") if studies.measure in ("OR", "RR") else None
     counted = counts is not None and not is_common(counts)
@@ -123,11 +119,11 @@ def predict(studies: bm.Studies, row: int, seed: int) -> list[Row]:
             if counted
             else _on_estimate(studies.y[row], predictive(variance=studies.v[row]))
         )
-        for name, predictive in predictions(rest, counted, seed % MIXTURE_EVERY == 0, seed)
+        for name, predictive in predictions(rest, counted, mixture, seed)
     ]
 
 
-def work(archive: Path, keys: list[str]) -> Results:
+def work(archive: Path, mixtures: bool, keys: list[str]) -> Results:
     """A key is a review and a number n, and stands for the nth trial of each of its analyses."""
     results: Results = {}
     with warnings.catch_warnings():
@@ -136,11 +132,13 @@ def work(archive: Path, keys: list[str]) -> Results:
             (name, number), results[key] = json.loads(key), []
             for label, studies in analyses(archive, name).items():
                 if number < len(studies):
-                    order = np.random.default_rng(zlib.crc32(label.encode())).permutation(
-                        len(studies)
+                    rng = np.random.default_rng(zlib.crc32(f"{name}{label}".encode()))
+                    row, seed = (
+                        rng.permutation(len(studies))[number],
+                        zlib.crc32(f"{key}{label}".encode()),
                     )
-                    found = predict(studies, order[number], zlib.crc32(f"{key}{label}".encode()))
-                    results[key] += [{"analysis": label, **row} for row in found]
+                    found = predict(studies, row, seed, mixtures and seed % MIXTURE_EVERY == 0)
+                    results[key] += [{"analysis": label, **x} for x in found]
     return results
 
 
@@ -159,7 +157,7 @@ def main() -> None:
     keys = [json.dumps(item) for item in plan]
     with open_journal(arguments.out / arguments.half) as journal:
         journal.bind({"study": "cochrane", "half": arguments.half})
-        task = partial(work, arguments.reviews)
+        task = partial(work, arguments.reviews, arguments.half == "reporting")
         Engine(arguments.workers, None).complete(
             journal, keys, task, lambda some: [keys[i] for i in some], size=1, progressbar=True
         )

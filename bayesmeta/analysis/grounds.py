@@ -1,10 +1,9 @@
 """The last paragraph of a reading: which model gave the numbers, and why that one."""
 
-from collections.abc import Sequence
-
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, PassedOver
 from bayesmeta.analysis.interpretation import Interpretation
+from bayesmeta.analysis.variant import Variant
 from bayesmeta.answers.phrases import joined
 from bayesmeta.results import sentences
 from bayesmeta.results.about import Standing
@@ -25,19 +24,21 @@ def choice_of_model(
     choice: Choice,
     found: Interpretation,
     ranking: Ranking | None,
-    reasons: Sequence[str] = (),
-    of_counts: bool = False,
+    variant: Variant,
 ) -> str:
-    """``ranking`` is None for one model only. ``reasons`` are for its likelihood and priors."""
+    """``ranking`` is None where one model only has the variant's likelihood and priors."""
     source = f"These numbers are from the {choice.headline!r} model"
-    if ranking is None or len(evidence.fits) == 1 or found.size.effects == 1:
-        return joined(f"{source}.", *reasons)
+    if ranking is None or found.size.effects == 1:
+        return joined(f"{source}.", *variant.reasons)
     units = "studies" if evidence.cluster is None else "clusters"
     row = "" if found.far_row is None else found.far_row.name
+    why, unbeaten = _why(evidence, choice, units)
     return joined(
-        f"{source}{_why(evidence, choice, units)}",
-        *reasons,
-        "What follows compares the models of the counts." * of_counts,
+        f"{source}{why}",
+        *variant.reasons,
+        "It was compared only with models of the same likelihood and priors."
+        * bool(variant.suffix),
+        f"No other that can be reported predicts left-out {units} clearly better." * unbeaten,
         *(
             f"{name!r} scores higher, but {_REASONS[reason].format(units=units, row=row)}."
             for name, reason in choice.passed_over.items()
@@ -48,24 +49,23 @@ def choice_of_model(
     )
 
 
-def _why(evidence: Evidence, choice: Choice, units: str) -> str:
+def _why(evidence: Evidence, choice: Choice, units: str) -> tuple[str, bool]:
+    """The end of the first sentence, and whether it is still to be said that none does better."""
     headline, conventional = choice.headline, choice.conventional
     if headline != conventional:
         outdone = f"the more conventional {conventional!r}"
         if conventional not in choice.worse:
-            return ", the most conventional of those that no other clearly outdoes."
+            return ", the most conventional of those that no other clearly outdoes.", False
         lead = evidence.lead(headline, conventional)
         return (
             f", because it predicts left-out {units} clearly better than {outdone} (by {lead:.0f} "
             "in elpd)."
-        )
+        ), False
     standing = evidence.fits[headline].model.about.standing
     usual = standing is (Standing.NORMAL if evidence.cluster is None else Standing.NESTED_NORMAL)
     design = "independent studies" if evidence.cluster is None else "effects in clusters"
     why = f"the usual one for {design}" if usual else "the most conventional that can be reported"
-    if PassedOver.ONE_ROW in choice.passed_over.values():
-        return f", {why}."
-    return f", {why}. No other that can be reported predicts left-out {units} clearly better."
+    return f", {why}.", PassedOver.ONE_ROW not in choice.passed_over.values()
 
 
 def spikes(found: Interpretation) -> str:

@@ -1,5 +1,6 @@
 """All that an analysis concludes, before it is put into words."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,9 @@ from bayesmeta.analysis.shape import Shape, find_shape
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
+from bayesmeta.models.conflict import conflicts
+from bayesmeta.models.published import source_for
+from bayesmeta.models.published_use import source_in
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import effects, quantities
@@ -57,6 +61,10 @@ class Interpretation:
     #: The slope and p-value of Egger's test, if that shows small-study effects.
     funnel: tuple[float, float] | None = None
     ignores_clusters: bool = False
+    #: Whether the effects lie outside what the published priors of the model allow for.
+    conflict: bool = False
+    #: Whether the model has the scaled default priors, though published ones exist.
+    unpublished: bool = False
     shape: Shape | None = None
     #: Whether a model of any shape was fitted, but did not converge.
     shape_failed: bool = False
@@ -75,13 +83,17 @@ def left_out(size: Size, cluster: str | None) -> str | None:
     return cluster if (size.clusters or 0) > 1 else None
 
 
-def interpret(evidence: Evidence, choice: Choice, size: Size) -> Interpretation:
+def interpret(
+    evidence: Evidence, choice: Choice, size: Size, fits: Mapping[str, Fit]
+) -> Interpretation:
+    """``fits`` are all of an analysis, also those that are no candidates for the headline."""
     fit, shape = evidence.fits[choice.headline], find_shape(evidence, choice.outlier)
     measure, varies = find_measure(fit.studies.measure), quantities.effects_vary(fit)
     directed = varies and measure.null is not None and measure.null not in measure.bounds
     standings = {name: each.model.about.standing for name, each in evidence.fits.items()}
     terms = len(fit.model.design.terms)
     shares = effects.heterogeneity(fit, 0.95) if varies and size.effects > terms + 1 else None
+    published = source_in(fit.model.priors)
     believed = 1 if shape is None else len(shape.modes)
     return Interpretation(
         size=size,
@@ -93,13 +105,16 @@ def interpret(evidence: Evidence, choice: Choice, size: Size) -> Interpretation:
         varies=varies,
         funnel=funnel_slope(fit) if size.clusters is None else None,
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
+        conflict=published is not None
+        and conflicts(published, fit.studies, fit.model.design.standardised),
+        unpublished=published is None and source_for(fit.studies) is not None,
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),
         far_row=_far_row(fit, choice, shape),
         spiky=[
             name
-            for name, each in evidence.fits.items()
-            if standings[name] is Standing.DISCRETE
+            for name, each in fits.items()
+            if each.model.about.standing is Standing.DISCRETE
             and each.converged
             and len(each.predictive(at=STUDIES).modes) > believed
         ],

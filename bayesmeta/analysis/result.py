@@ -18,7 +18,7 @@ from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
-from bayesmeta.results.compare import ranking
+from bayesmeta.results.compare import compare, ranking
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import terms
 from bayesmeta.results.questions.dispersion import doubt_of_phi
@@ -147,7 +147,7 @@ class Analysis(Printable):
 
     @cached_property
     def found(self) -> Interpretation:
-        return interpret(self.evidence, self.choice, self.size)
+        return interpret(self.evidence, self.choice, self.size, self.fits)
 
     @cached_property
     def findings(self) -> list[terms.Finding]:
@@ -171,10 +171,12 @@ class Analysis(Printable):
 
     @cached_property
     def grounds(self) -> str:
-        scores = self.comparison if self.of_counts is None else self.of_counts
-        order = ranking(scores) if len(scores) > 1 else None
+        rivals, scores = self.evidence.fits, self.score_tables[0][1]
+        if self.variant.suffix and len(rivals) > 1:
+            scores = compare(rivals, cluster=self.evidence.cluster)
+        order = ranking(scores) if len(rivals) > 1 else None
         said = self.evidence, self.choice, self.found, order
-        return grounds.choice_of_model(*said, self.variant.reasons, self.of_counts is not None)
+        return grounds.choice_of_model(*said, self.variant)
 
     @property
     def score_tables(self) -> list[tuple[str, pd.DataFrame]]:

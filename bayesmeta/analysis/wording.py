@@ -174,8 +174,12 @@ def cautions(found: Interpretation) -> str:
     units, count = "clusters" if found.size.clusters else "studies", found.size.independent
     few = f"With so few {units} ({count}), the spread of the effects, and so every interval, "
     few += "depends on the prior."
+    few += " Try priors='published' (--priors published)." * found.unpublished
     return joined(
         few * (count <= _FEW_FOR_A_SPREAD and found.varies),
+        "These effects are larger or more varied than the published priors allow for, so the "
+        "results may be pulled towards those priors. Compare priors='scaled' (--priors scaled)."
+        * found.conflict,
         _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,

@@ -8,6 +8,7 @@ from benchmarks.calibration import (
     count_chains,
     count_grid,
     count_mixture,
+    few,
     intervals,
     readings,
     samplers,
@@ -15,7 +16,7 @@ from benchmarks.calibration import (
 )
 from benchmarks.calibration.harness import run
 
-MODULES = (samplers, count_grid, count_chains, count_mixture, intervals, table2, readings)
+MODULES = (samplers, count_grid, count_chains, count_mixture, few, intervals, table2, readings)
 STUDIES = {module.STUDY.name: module.STUDY for module in MODULES}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)

@@ -24,7 +24,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta.analysis.interpretation import Size
-from bayesmeta.analysis.variant import choose_variant, is_one_sided
+from bayesmeta.analysis.variant import choose_variant, least_cells
 from bayesmeta.batch.engines import Engine
 from bayesmeta.batch.journal import Results, Row, open_journal
 from bayesmeta.data import read_table
@@ -75,7 +75,7 @@ def predictions(rest: bm.Studies, counted: bool, mixture: bool, seed: int) -> It
             fit = model.sample(Settings(draws=10, chains=1, seed=seed))
             yield f"{likelihood}, {priors or 'scaled'}", fit.predictive
     if mixture and len(rest) >= 5:
-        variant = choose_variant(rest, Size(len(rest)), None, None)
+        variant = choose_variant(rest, Size(len(rest)))
         smooth = bm.Mixture(rest, smooth=True, likelihood=variant.likelihood, priors=variant.priors)
         yield "smooth mixture", smooth.sample(Settings(draws=500, chains=2, seed=seed)).predictive
 
@@ -103,15 +103,14 @@ def predict(studies: bm.Studies, row: int, seed: int, mixture: bool) -> list[Row
     rest = studies.take(np.delete(np.arange(len(studies)), row))
     counts = counts_of(rest, "") if studies.measure in ("OR", "RR") else None
     counted = counts is not None and not is_common(counts)
-    variant = choose_variant(rest, Size(len(rest)), None, None)
+    variant = choose_variant(rest, Size(len(rest)))
     shared: Row = {
         "measure": f"{studies.measure}{', rare' * (counted and studies.measure == 'RR')}",
         "k": len(rest),
         "reported": f"{variant.likelihood}, {variant.priors or 'scaled'}",
     }
     if counts is not None:
-        least = np.minimum(counts.events, counts.sizes - counts.events).min()
-        shared |= {"least cell": float(least), "one-sided": is_one_sided(counts)}
+        shared["least cell"] = float(least_cells(counts).min())
     return [
         {"method": name, **shared}
         | (
@@ -133,10 +132,8 @@ def work(archive: Path, mixtures: bool, keys: list[str]) -> Results:
             for label, studies in analyses(archive, name).items():
                 if number < len(studies):
                     rng = np.random.default_rng(zlib.crc32(f"{name}{label}".encode()))
-                    row, seed = (
-                        rng.permutation(len(studies))[number],
-                        zlib.crc32(f"{key}{label}".encode()),
-                    )
+                    row = rng.permutation(len(studies))[number]
+                    seed = zlib.crc32(f"{key}{label}".encode())
                     found = predict(studies, row, seed, mixtures and seed % MIXTURE_EVERY == 0)
                     results[key] += [{"analysis": label, **x} for x in found]
     return results

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta.data.measures import find_measure
@@ -102,20 +103,31 @@ def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
         yield f"I² is far from REML's {check.i2:.0f}%"
 
 
+def _rivals(analysis: bm.Analysis) -> tuple[pd.DataFrame, str]:
+    """The scores of the models with the headline's likelihood and priors, and their names' end."""
+    end = "".join(_find(r"(, (?:exact|\w+ priors).*)", analysis.headline))
+    counted = analysis.to_dict()["comparison_of_counts"]
+    table = pd.DataFrame(counted).set_index("model") if counted else analysis.comparison
+    return table[table.index.str.endswith(end)], end
+
+
 def _modes(analysis: bm.Analysis, text: str) -> Iterator[str]:
-    table, said = analysis.comparison, _find(r"finds (one|\d+) mode", text)
+    table, end = _rivals(analysis)
+    table = table.rename(index=lambda name: name.removesuffix(end))
+    said = _find(r"finds (one|\d+) mode", text)
     if "smooth mixture" not in table.index or not table["converged"]["smooth mixture"]:
         yield from ["it judges a shape without a converged mixture"] * bool(said)
     elif "Apart from th" not in text:
         if [x.replace("one", "1") for x in said] != [str(table["n_modes"]["smooth mixture"])]:
             yield "the number of modes is not the table's"
         claims = re.search("describe few studies|clearly not normal|and (a )?long tails? o", text)
-        if claims and table["elpd"]["smooth mixture"] < table["elpd"]["two-level"] + 4:
+        normal = table["elpd"].filter(like="-level").min()
+        if claims and table["elpd"]["smooth mixture"] < normal + 4:
             yield "it claims a shape that predicts no better"
 
 
 def _models(analysis: bm.Analysis, text: str) -> Iterator[str]:
-    table, headline = analysis.comparison, analysis.headline
+    table, headline = _rivals(analysis)[0], analysis.headline
     lead = table["elpd"] - table["elpd"][headline]
     if _find(r"numbers are from the '([^']+)' model", text) != (headline,):
         yield "it names another model"
@@ -130,7 +142,7 @@ def _models(analysis: bm.Analysis, text: str) -> Iterator[str]:
     ):
         if _find(rf"'([^']+)' has {words}", text) not in ((best,), ()):
             yield "it names the wrong model as first"
-    if "mixture" in table.index and table["converged"]["mixture"]:
+    if "mixture" in analysis.fits and analysis.fits["mixture"].converged:
         phi = analysis.fits["mixture"].summary().loc["phi", "median"]
         if not _suits(phi, _find(r"phi = # [^.]*?.*? I² too (small|large)", text)):
             yield f"what it says of phi does not suit {phi:.2f}"

@@ -13,7 +13,6 @@ from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.conflict import conflicts
 from bayesmeta.models.published import source_for
-from bayesmeta.models.published_use import source_in
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import effects, quantities
@@ -63,8 +62,9 @@ class Interpretation:
     ignores_clusters: bool = False
     #: Whether the effects lie outside what the published priors of the model allow for.
     conflict: bool = False
-    #: Whether the model has the scaled default priors, though published ones exist.
-    unpublished: bool = False
+    #: Whether few studies set the scale of their own prior, and whether a published one exists.
+    self_scaled: bool = False
+    has_published: bool = False
     shape: Shape | None = None
     #: Whether a model of any shape was fitted, but did not converge.
     shape_failed: bool = False
@@ -93,7 +93,7 @@ def interpret(
     standings = {name: each.model.about.standing for name, each in evidence.fits.items()}
     terms = len(fit.model.design.terms)
     shares = effects.heterogeneity(fit, 0.95) if varies and size.effects > terms + 1 else None
-    published = source_in(fit.model.priors)
+    published = fit.model.published
     believed = 1 if shape is None else len(shape.modes)
     return Interpretation(
         size=size,
@@ -107,7 +107,8 @@ def interpret(
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
         conflict=published is not None
         and conflicts(published, fit.studies, fit.model.design.standardised),
-        unpublished=published is None and source_for(fit.studies) is not None,
+        self_scaled=published is None and bool(fit.model.note_on_priors()),
+        has_published=source_for(fit.studies) is not None,
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),
         far_row=_far_row(fit, choice, shape),

@@ -18,7 +18,7 @@ from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
-from bayesmeta.results.compare import compare, ranking
+from bayesmeta.results.compare import ranking
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import terms
 from bayesmeta.results.questions.dispersion import doubt_of_phi
@@ -172,9 +172,7 @@ class Analysis(Printable):
     @cached_property
     def grounds(self) -> str:
         rivals, scores = self.evidence.fits, self.score_tables[0][1]
-        if self.variant.suffix and len(rivals) > 1:
-            scores = compare(rivals, cluster=self.evidence.cluster)
-        order = ranking(scores) if len(rivals) > 1 else None
+        order = ranking(scores[scores.index.isin(rivals)]) if len(rivals) > 1 else None
         said = self.evidence, self.choice, self.found, order
         return grounds.choice_of_model(*said, self.variant)
 

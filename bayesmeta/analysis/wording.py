@@ -174,7 +174,11 @@ def cautions(found: Interpretation) -> str:
     units, count = "clusters" if found.size.clusters else "studies", found.size.independent
     few = f"With so few {units} ({count}), the spread of the effects, and so every interval, "
     few += "depends on the prior."
-    few += " Try priors='published' (--priors published)." * found.unpublished
+    if found.self_scaled and found.has_published:
+        few += " Try priors='published' (--priors published)."
+    elif found.self_scaled:
+        few += " Try one from your field, through priors="
+        few += ", or state the measure to get a published one." if not found.pooled.measure else "."
     return joined(
         few * (count <= _FEW_FOR_A_SPREAD and found.varies),
         "These effects are larger or more varied than the published priors allow for, so the "

@@ -36,9 +36,8 @@ def simulated(data: str, theta: Array, rng: np.random.Generator) -> bm.Studies:
 def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     found: dict[str, Any] = {}
     with without_input_warnings():
-        studies = simulated(
-            cell["data"], MEAN + cell["tau"] * rng.standard_normal(int(cell["k"])), rng
-        )
+        theta = MEAN + cell["tau"] * rng.standard_normal(int(cell["k"]))
+        studies = simulated(cell["data"], theta, rng)
         for name, options in _TWINS.items():
             with suppress(bm.InputError):  # The Knapp-Hartung adjustment refuses equal effects.
                 result = bm.frequentist.pool(studies, **options)

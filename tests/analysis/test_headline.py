@@ -121,8 +121,18 @@ def test_two_slips_cannot_hide_each_other(run, tmp_path):
     analysis = run(bm.read_studies(tmp_path / "slips.csv", measure="OR"), "two-level", "smooth")
     assert analysis.headline == "two-level"
     assert "in rows 7, 22 of the file (studies 6, 21) lie outside" in analysis.reading
+    assert "They alone change the shape" in analysis.reading
     assert "Apart from those rows" in analysis.reading
     assert "long tail" not in analysis.reading
+
+
+@pytest.mark.parametrize("slips", [[7.5], [7.5, 6.9]])
+def test_slips_are_not_said_to_change_a_shape_that_was_not_judged(run, slips):
+    frame = table("hackshaw1998")[["yi", "vi"]]
+    frame.loc[[5, 20][: len(slips)], "yi"] = slips
+    reading = run(bm.read_studies(frame, measure="OR"), "two-level").reading
+    assert "outside what the other" in reading
+    assert "alone change" not in reading
 
 
 def test_no_row_is_named_in_ordinary_data(run):

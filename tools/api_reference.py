@@ -11,6 +11,7 @@ import bayesmeta as bm
 from bayesmeta.data.audit import Audit
 from bayesmeta.results.dm import PredictiveError
 from bayesmeta.results.loo import CrossValidation
+from bayesmeta.results.questions.map_prior import MapPrior
 from bayesmeta.util.interface import is_public
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -37,7 +38,7 @@ def render() -> str:
 
 def returned_classes() -> tuple[type, ...]:
     """Public classes that no module exports."""
-    return Audit, PredictiveError, CrossValidation
+    return Audit, PredictiveError, CrossValidation, MapPrior
 
 
 def _entry(name: str, value: Any) -> Iterator[str]:

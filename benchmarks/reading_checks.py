@@ -45,7 +45,9 @@ def _count(analysis: bm.Analysis, text: str) -> Iterator[str]:
     k, cluster = len(analysis.studies), analysis.cluster
     clusters = k if cluster is None else analysis.studies.frame[cluster].nunique()
     expected = f"{k:,} stud" if clusters == k else f"{k:,} effects in {clusters:,} cluster"
-    if expected not in text.partition(".")[0] or (clusters < k and f"{k:,} studies" in text):
+    if expected not in "".join(_find(r"(?:^|\. )((?:Across|In) [^.]*)", text)) or (
+        clusters < k and f"{k:,} studies" in text
+    ):
         yield f"it does not open with {expected!r}"
 
 

@@ -1,5 +1,6 @@
 """The frequentist methods that an analysis sets beside its fits."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,10 +32,20 @@ class CrossCheck:
     variant: Mapping[str, Any] = field(default_factory=dict)
     #: What a reader of its row has to know.
     legend: str = ""
+    #: Whether it models the counts, and so is made only beside a model that does.
+    of_counts: bool = False
 
 
 #: By their keys in `Analysis.cross_checks`.
 CROSS_CHECKS = {
+    "exact ML": CrossCheck(
+        "pool",
+        "a random-effects model of the counts, fitted by maximum likelihood",
+        ("moderators",),
+        variant={"method": "ML", "likelihood": "exact"},
+        legend="Exact ML models the counts; the others take the estimates, corrected for zeros.",
+        of_counts=True,
+    ),
     "REML": CrossCheck(
         "pool",
         "a random-effects model fitted by REML, with the Knapp-Hartung adjustment",
@@ -70,7 +81,7 @@ _UNADJUSTED = CrossCheck("pool", "a random-effects model fitted by REML", ("mode
 
 
 def cross_check(
-    studies: Studies, moderators: Moderators, cluster: str | None
+    studies: Studies, moderators: Moderators, cluster: str | None, likelihood: str = "normal"
 ) -> tuple[dict[str, Any], list[str]]:
     """The results by name, and notes on those that failed or are doubtful."""
     given = {"moderators": moderators, "cluster": cluster}
@@ -78,10 +89,14 @@ def cross_check(
     for name, check in CROSS_CHECKS.items():
         if cluster is None and "cluster" in check.options:
             continue
+        if check.of_counts and likelihood != "exact":
+            continue
         try:
             results[name], doubts = _with_doubts(check, studies, given)
         except InputError as error:
-            notes.append(f"No {name} cross-check: {error}")
+            # The remedies of the exact likelihood are other calls than an analysis.
+            cause = re.sub(r" (Use|Add|Fit) .*", "", str(error)) if check.of_counts else error
+            notes.append(f"No {name} cross-check: {cause}")
         else:
             notes += [f"{name}: {doubt}" for doubt in doubts]
     for option in (option for option, value in given.items() if value):
@@ -107,6 +122,8 @@ def _with_doubts(
             if check is not CROSS_CHECKS["REML"]:
                 raise
             result = run()
+    if check.of_counts and np.isinf(result.mu):
+        raise InputError(result.notes[0])
     # The note's own remedy is an option that an analysis does not have.
     short = [
         f"{note.partition('. ')[0]}. Its intervals may be too short."

@@ -18,6 +18,7 @@ from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import effects, quantities
 from bayesmeta.results.questions.numbers import Interval, Pooled
 from bayesmeta.results.questions.small_studies import funnel_slope
+from bayesmeta.util.types import Array
 
 #: An outlier is named if the range for a new study is at most this share as wide without it.
 _NARROWER = 0.75
@@ -48,7 +49,12 @@ class FarRow:
 @dataclass(frozen=True)
 class Interpretation:
     size: Size
+    #: The same, less the studies whose counts say nothing about their effects.
+    informative: Size
     pooled: Pooled
+    #: Where the counts leave the mean to its prior, and where they leave some category's.
+    unbounded: str = ""
+    unbounded_categories: str = ""
     converged: bool = True
     #: The probability that a new study's true effect lies below no effect.
     below_null: float | None = None
@@ -60,11 +66,12 @@ class Interpretation:
     #: The slope and p-value of Egger's test, if that shows small-study effects.
     funnel: tuple[float, float] | None = None
     ignores_clusters: bool = False
-    #: Whether the effects lie outside what the published priors of the model allow for.
+    #: Whether the effects vary more than the published prior of the model allows for.
     conflict: bool = False
     #: Whether few studies set the scale of their own prior, and whether a published one exists.
     self_scaled: bool = False
     has_published: bool = False
+    uses_published: bool = False
     shape: Shape | None = None
     #: Whether a model of any shape was fitted, but did not converge.
     shape_failed: bool = False
@@ -73,9 +80,12 @@ class Interpretation:
     spiky: list[str] = field(default_factory=list)
 
 
-def size_of(studies: Studies, cluster: str | None) -> Size:
-    count = None if cluster is None else len(np.unique(studies.cluster_codes(cluster)))
-    return Size(len(studies), None if count == len(studies) else count)
+def size_of(studies: Studies, cluster: str | None, rows: Array | None = None) -> Size:
+    """Of all the studies, or of those that a mask picks."""
+    codes = np.arange(len(studies)) if cluster is None else studies.cluster_codes(cluster)
+    codes = codes if rows is None else codes[rows]
+    count = len(np.unique(codes))
+    return Size(len(codes), None if count == len(codes) else count)
 
 
 def left_out(size: Size, cluster: str | None) -> str | None:
@@ -92,23 +102,34 @@ def interpret(
     directed = varies and measure.null is not None and measure.null not in measure.bounds
     standings = {name: each.model.about.standing for name, each in evidence.fits.items()}
     terms = len(fit.model.design.terms)
-    shares = effects.heterogeneity(fit, 0.95) if varies and size.effects > terms + 1 else None
-    published = fit.model.published
+    published, informative, unbounded, categories = fit.model.published, size, "", ""
+    if (family := fit.model.count_family()) is not None:
+        cluster = evidence.cluster or fit.model.cluster
+        informative = size_of(fit.studies, cluster, ~family.counts.silent)
+        unbounded = "" if all(family.counts.bounds) else fit.model.limit_of_counts()
+        categories = "" if unbounded else fit.model.limit_of_counts()
+    measured = varies and informative.effects > terms + 1 and not unbounded
+    shares = effects.heterogeneity(fit, 0.95) if measured else None
     believed = 1 if shape is None else len(shape.modes)
     return Interpretation(
         size=size,
+        informative=informative,
+        unbounded=unbounded,
+        unbounded_categories=categories,
         pooled=quantities.pooled(fit),
         converged=fit.converged,
         below_null=fit.predictive(at=STUDIES).cdf(measure.null) if directed else None,
         i2=None if shares is None else Interval(*shares.table.iloc[0]),
         alike=shares is not None and shares.alike,
         varies=varies,
-        funnel=funnel_slope(fit) if size.clusters is None else None,
+        # Sparse counts tie each estimate to its standard error, which tilts a funnel by itself.
+        funnel=funnel_slope(fit) if size.clusters is None and family is None else None,
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
         conflict=published is not None
         and conflicts(published, fit.studies, fit.model.design.standardised),
         self_scaled=published is None and bool(fit.model.note_on_priors()),
         has_published=source_for(fit.studies) is not None,
+        uses_published=published is not None,
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),
         far_row=_far_row(fit, choice, shape),

@@ -1,6 +1,7 @@
 """The main job: from a table of studies to the model that they support."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -88,19 +89,21 @@ def analyze(
         [*formula_columns(moderators, studies.indexed.columns), *([cluster] if cluster else [])]
     )
     chosen, skipped = _choose(studies, moderators, cluster, validate.flag("select", select), models)
-    built, fits, variant = chosen.build(studies), {}, Variant()
-    if models is None:
-        variant = choose_variant(studies, size_of(studies, cluster), priors, likelihood)
-        built |= _added(variant, chosen, studies, skipped)
-    elif priors is not None or likelihood is not None:
+    if models is not None and (priors is not None or likelihood is not None):
         raise InputError("With a model set, write priors and likelihood in the models themselves.")
+    variant = choose_variant(studies, cluster, priors, likelihood) if models is None else Variant()
+    with warnings.catch_warnings():
+        if variant.priors:  # The advice to choose a prior has been taken.
+            warnings.filterwarnings("ignore", "With so few .* the prior drives")
+        built, fits = chosen.build(studies), {}
+    built |= _added(variant, chosen, studies, skipped)
     if validate.flag("separate_tau", separate_tau):
         require_separable(built.values(), cluster)
     for name, model in built.items():
         fits[name] = model.sample(settings, progressbar)
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
-    cross_checks, failed = cross_check(studies, moderators, cluster)
+    cross_checks, failed = cross_check(studies, moderators, cluster, variant.likelihood)
     options: dict[str, Any] = {"moderators": moderators, "cluster": cluster, "select": select}
     notes = (*audit.suspicions, *skipped, *failed)
     options |= {

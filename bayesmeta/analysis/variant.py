@@ -1,16 +1,20 @@
 """The likelihood and the priors that an analysis reports: those asked for, or those that suit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayesmeta.analysis.interpretation import Size
-from bayesmeta.data.counts import Counts, counts_of, is_common
+from bayesmeta.analysis.interpretation import Size, size_of
+from bayesmeta.data.counts import COUNTED, Counts, counts_of, is_common
+from bayesmeta.data.measures import find_measure
+from bayesmeta.data.phrases import option
 from bayesmeta.data.studies import Studies
+from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.published import Source, source_for
-from bayesmeta.models.published_use import PUBLISHED
+from bayesmeta.models.published_use import PUBLISHED, credit
 from bayesmeta.models.sets import ModelSet
 from bayesmeta.samplers.counts.families import MEASURES
 from bayesmeta.util import validate
@@ -24,6 +28,10 @@ FEW, FEW_IF_EXACT = 10, 20
 SMALL_CELL = 5
 
 SCALED, NORMAL, EXACT = "scaled", "normal", "exact"
+_COMMON = (
+    "The exact likelihood treats a risk ratio as a rate ratio. These events are too common for "
+    "that, so the intervals tend to be too wide."
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,9 @@ class Variant:
     @property
     def suffix(self) -> str:
         """What follows the names of its models. The models' own defaults have none."""
-        kind = self.priors if isinstance(self.priors, str) else "own"
+        kind = self.priors
+        if isinstance(kind, Mapping):
+            kind = PUBLISHED if any(getattr(x, "source", None) for x in kind.values()) else "own"
         return ", exact" * (self.likelihood == EXACT) + f", {kind} priors" * bool(self.priors)
 
     def of(self, usual: ModelSet) -> ModelSet:
@@ -49,25 +59,46 @@ class Variant:
 
 
 def choose_variant(
-    studies: Studies, size: Size, priors: Priors = None, likelihood: str | None = None
+    studies: Studies,
+    cluster: str | None = None,
+    priors: Priors = None,
+    likelihood: str | None = None,
 ) -> Variant:
     """Whichever of ``priors`` and ``likelihood`` is None is chosen from the data."""
-    counts, on_counts, on_priors = _counts(studies), "", ""
-    if likelihood is None:
-        likelihood, on_counts = _suited_likelihood(counts, size)
-    validate.choice("likelihood", likelihood, (NORMAL, EXACT))
+    counts, on_counts = _counts(studies)
+    if likelihood is not None:
+        validate.choice("likelihood", likelihood, (NORMAL, EXACT))
+        common = likelihood == EXACT and counts is not None and is_common(counts)
+        on_counts = _COMMON * common
+    elif counts is not None:
+        likelihood, on_counts = _suited_likelihood(counts, size_of(studies, cluster))
+    on_priors, source = "", source_for(studies)
     if isinstance(priors, str):
         validate.choice("priors", priors, (SCALED, PUBLISHED, "karabatsos"))
-    elif priors is None and (source := source_for(studies)) is not None:
+        on_priors = credit(source.priors()) if source and priors == PUBLISHED else ""
+    elif isinstance(priors, Mapping):
+        on_priors = credit({key: x for key, x in priors.items() if isinstance(x, Prior)})
+    elif priors is None and source is not None:
         modelled = counts if likelihood == EXACT else None
-        priors, on_priors = _suited_priors(source, size, modelled)
+        priors, on_priors = _suited_priors(source, studies, cluster, modelled)
     reasons = tuple(filter(None, [on_counts, on_priors]))
-    return Variant(likelihood, None if priors == SCALED else priors, reasons)
+    return Variant(likelihood or NORMAL, None if priors == SCALED else priors, reasons)
 
 
-def _suited_likelihood(counts: Counts | None, size: Size) -> tuple[str, str]:
-    if counts is None:
-        return NORMAL, ""
+def _counts(studies: Studies) -> tuple[Counts | None, str]:
+    """The counts, or else why a table that has a zero among them cannot be modelled by them."""
+    if studies.measure not in COUNTED or studies.sparse_covariance is not None:
+        return None, ""
+    try:
+        return counts_of(studies, "it"), ""
+    except InputError as error:  # The table has estimates alone, or ones that were adjusted.
+        if studies.tallies is None or not (studies.tallies.cells == 0).any():
+            return None, ""
+        cause = str(error).partition(". ")[0]
+        return None, f"Some count is zero, but the exact likelihood was not used: {cause}."
+
+
+def _suited_likelihood(counts: Counts, size: Size) -> tuple[str, str]:
     least = least_cells(counts)
     empty, small = int((least == 0).sum()), int((least < SMALL_CELL).sum())
     if not empty and 2 * small < len(least):
@@ -76,47 +107,42 @@ def _suited_likelihood(counts: Counts | None, size: Size) -> tuple[str, str]:
     rows = "effects" if size.clusters else "studies"
     who = f"In {count:,} of the {size.effects:,} {rows}" if size.effects > 1 else "In this study"
     start = f"{who} there is {what}, which makes the normal approximation poor"
-    if is_common(counts):
-        return NORMAL, (
-            f"{start}. A risk ratio of common events has no exact likelihood, but the odds ratio "
-            "has: read the table with measure='OR' (--measure OR)."
-        )
-    return EXACT, f"{start}, so the counts themselves were modelled{', uncorrected' * bool(empty)}."
+    if counts.measure in MEASURES and not is_common(counts):
+        corrected = ", with no continuity correction" * bool(empty)
+        return EXACT, f"{start}, so the counts themselves were modelled{corrected}."
+    other = {"PR": "PLO", "IR": "IRLN"}.get(counts.measure, "OR")
+    kind = "A risk ratio of common events" if counts.measure == "RR" else "This measure"
+    return NORMAL, (
+        f"{start}. {kind} has no exact likelihood, but the {find_measure(other).analysed} has: "
+        f"read the table with {option('measure', other)}."
+    )
 
 
-def _suited_priors(source: Source, size: Size, counts: Counts | None) -> tuple[str, str]:
+def _suited_priors(
+    source: Source, studies: Studies, cluster: str | None, counts: Counts | None
+) -> tuple[Priors, str]:
     """``counts`` is None unless they are modelled."""
-    used = f"published priors were used ({source.citation.authors}"
-    used += ", from Cochrane reviews of health care)" if source.scale.table else ")"
-    if counts is not None and is_one_sided(counts):
-        return PUBLISHED, (
-            f"The counts bound the effect on one side at most, so {used}, and the other limit "
-            "rests on them."
-        )
+    used = f"published priors were used: that of tau is {source.description} "
+    used += f"({source.citation.authors})"
+    if counts is not None and not all(counts.bounds):
+        return PUBLISHED, f"The counts do not bound the effect on both sides, so {used}."
+    size = size_of(studies, cluster, None if counts is None else ~counts.silent)
     if size.independent > (FEW if counts is None else FEW_IF_EXACT):
         return SCALED, ""
     one, several = ("cluster", "clusters") if size.clusters else ("study", "studies")
-    units = one if size.independent == 1 else several
-    few = f"only {size.independent} {units}" + " of sparse counts" * (size.independent > FEW)
-    return PUBLISHED, f"With {few}, the data say little of how much true effects vary, so {used}."
+    few = f"only {size.independent} {'informative ' * (size.effects < len(studies))}"
+    few += (one if size.independent == 1 else several) + " of sparse counts" * (
+        size.independent > FEW
+    )
+    said = f"With {few}, the data say little of how much true effects vary, so {used}."
+    # The mean's prior is no published one, and must not pull large effects towards its centre.
+    if counts is None and abs(np.median(studies.y) - source.scale.centre) > source.scale.mean_sd:
+        kept = "The mean keeps its wide default prior, because the effects are very large."
+        return {"tau": source.priors()["tau"]}, f"{said} {kept}"
+    return PUBLISHED, said
 
 
 def least_cells(counts: Counts) -> Array:
     """Each study's smallest count, of events or of people without one."""
     others = np.inf if counts.is_rate else counts.sizes - counts.events
     return np.asarray(np.minimum(counts.events, others).min(axis=0))
-
-
-def is_one_sided(counts: Counts) -> bool:
-    """Whether some group has no events, or only events, in every study."""
-    full = False if counts.is_rate else (counts.events == counts.sizes).all(axis=1)
-    return bool((~counts.events.any(axis=1) | full).any())
-
-
-def _counts(studies: Studies) -> Counts | None:
-    if studies.measure not in MEASURES or studies.sparse_covariance is not None:
-        return None
-    try:
-        return counts_of(studies, "the exact likelihood")
-    except InputError:  # The table has estimates alone, or ones that were adjusted.
-        return None

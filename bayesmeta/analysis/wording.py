@@ -15,6 +15,12 @@ from bayesmeta.util.errors import enumerated
 #: With fewer independent studies than the first, two modes often go unseen. With no more than the
 #: second, the prior of tau matters.
 _FEW_FOR_A_SHAPE, _FEW_FOR_A_SPREAD = 20, 5
+#: An I² of so many percent, in studies that agree, comes from a prior that is wide for them.
+_MOSTLY = 50
+_FROM_THE_PRIOR = (
+    " That share comes from the published prior, which also widens the intervals; compare "
+    "priors='scaled' (--priors scaled)."
+)
 #: What each ratio compares.
 _COMPARED = {
     **{"RR": "risk is", "OR": "odds are", "PETO": "odds are"},
@@ -49,8 +55,9 @@ def finding(found: Interpretation) -> str:
     start += ", averaged over their moderators" * pooled.moderated
     return joined(
         "" if found.converged else "NOT CONVERGED: these numbers are too rough to be reported.",
+        found.unbounded,
         f"{start}, {sentences.mean_clause(pooled)}.",
-        _verdict(pooled),
+        _verdict(pooled, sized=not found.unbounded),
         sentences.new_study_sentence(pooled),
         _direction(found),
         sentences.impossible_sentences(pooled),
@@ -58,7 +65,7 @@ def finding(found: Interpretation) -> str:
     )
 
 
-def _verdict(pooled: Pooled) -> str:
+def _verdict(pooled: Pooled, *, sized: bool) -> str:
     measure, (mean, lower, upper) = find_measure(pooled.measure), pooled.mean
     if measure.null is None or measure.null in measure.bounds:
         return ""
@@ -67,7 +74,7 @@ def _verdict(pooled: Pooled) -> str:
     if lower <= measure.null <= upper:
         return f"The interval includes {null}, so the average could lie on either side of it."
     side = f"The whole interval lies {'above' if lower > measure.null else 'below'} {null}"
-    if pooled.measure not in _COMPARED:
+    if pooled.measure not in _COMPARED or not sized:
         return f"{side}."
     ratio, error = np.exp(mean), np.exp(mean) * pooled.mcci
     if ratio >= 2:
@@ -100,7 +107,7 @@ def _heterogeneity(found: Interpretation) -> str:
             "least as well as chance would have them, so they give no sign of real differences. "
             f"The data and the prior still let those make up {share} of the variation (I², 95% "
             f"credible interval {limits})."
-        )
+        ) + _FROM_THE_PRIOR * (found.uses_published and found.i2.estimate >= _MOSTLY)
     return (
         f"Real differences between the {units}, rather than chance, make up {share} of the "
         f"variation {left} (I², 95% credible interval {limits})."
@@ -114,6 +121,8 @@ def percent(share: float) -> str:
 
 
 def shape(found: Interpretation) -> str:
+    if found.unbounded:
+        return ""
     if found.shape is None:
         failed = "The shape of the effects was not judged: the model for that did not converge."
         return failed * found.shape_failed
@@ -128,7 +137,7 @@ def shape(found: Interpretation) -> str:
 
 def _modes(found: Interpretation, shape: Shape) -> str:
     places = enumerated([reported(found.pooled.measure, x, shape.error) for x in shape.modes])
-    units, count = "clusters" if found.size.clusters else "studies", found.size.independent
+    units, count = "clusters" if found.size.clusters else "studies", found.informative.independent
     if len(shape.modes) == 1:
         few = f" So few {units} ({count}) cannot rule out a second." * (count < _FEW_FOR_A_SHAPE)
         return f"one mode (peak), near {places}{_TAILS[shape.tail]}.{few}"
@@ -171,19 +180,22 @@ def _without(rest: Pooled, them: str) -> str:
 
 
 def cautions(found: Interpretation) -> str:
-    units, count = "clusters" if found.size.clusters else "studies", found.size.independent
-    few = f"With so few {units} ({count}), the spread of the effects, and so every interval, "
-    few += "depends on the prior."
+    size, idle = found.informative, found.size.effects - found.informative.effects
+    units, count = "clusters" if size.clusters else "studies", size.independent
+    few = f"With so few {'informative ' * bool(idle)}{units} ({count}), the spread of the effects, "
+    few += "and so every interval, depends on the prior."
     if found.self_scaled and found.has_published:
         few += " Try priors='published' (--priors published)."
     elif found.self_scaled:
         few += " Try one from your field, through priors="
         few += ", or state the measure to get a published one." if not found.pooled.measure else "."
     return joined(
-        few * (count <= _FEW_FOR_A_SPREAD and found.varies),
-        "These effects are larger or more varied than the published priors allow for, so the "
-        "results may be pulled towards those priors. Compare priors='scaled' (--priors scaled)."
-        * found.conflict,
+        f"In {idle:,} of the {found.size.effects:,} rows nobody had the event, or everybody did, "
+        "which says nothing about the effect." * bool(idle and count),
+        found.unbounded_categories,
+        few * (0 < count <= _FEW_FOR_A_SPREAD and found.varies),
+        "These effects vary more than the published prior allows for, so the intervals may be too "
+        "short. Compare priors='scaled' (--priors scaled)." * found.conflict,
         _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,

@@ -25,7 +25,7 @@ from bayesmeta.results.dm import predictive_error
 from bayesmeta.results.loo import cross_validate
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.normal.quadrature import QuadratureError
-from bayesmeta.util.errors import InputError, listing
+from bayesmeta.util.errors import InputError, listing, warn
 from bayesmeta.util.types import Array
 
 # Python's warning filters belong to the process, and a Dask worker may run several threads.
@@ -107,6 +107,8 @@ class Job:
             fit.warn()
             direct = direct or estimates.from_fit(fit)
         row |= direct | _baselines(model)
+        if limit := model.limit_of_counts():
+            warn(limit)
         if fit is not None and self.scores:
             score = cross_validate(fit, None, None)
             score.warn()

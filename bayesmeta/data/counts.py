@@ -50,6 +50,26 @@ class Counts(NamedTuple):
         full = False if self.is_rate else (self.events == self.sizes).all(axis=0)
         return np.asarray((self.events == 0).all(axis=0) | full)
 
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """The studies whose exact likelihood is highest at the lowest effects; and the highest."""
+        none, full = self.events == 0, self.events == self.sizes
+        if len(self.events) == 1:
+            return none[0], full[0] & (not self.is_rate)
+        full &= self.measure == "OR"
+        return none[0] | full[1], none[1] | full[0]
+
+    @property
+    def silent(self) -> Array:
+        """The studies whose exact likelihood is the same at every effect."""
+        return np.asarray(np.logical_and(*self.ends))
+
+    @property
+    def bounds(self) -> tuple[bool, bool]:
+        """Whether the exact likelihood of them all bounds the effect from below, and from above."""
+        lowest, highest = self.ends
+        return not lowest.all(), not highest.all()
+
     def estimates(self) -> tuple[Array, Array]:
         """The usual effects and variances, with a correction where a cell is empty."""
         return self.corrected(ADD * self.empty)

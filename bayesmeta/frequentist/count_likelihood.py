@@ -74,6 +74,11 @@ class CountModel:
         (lower, upper), events = self.family.support, self.family.events
         return np.asarray(1.0 * (events == upper) - (events == lower))
 
+    def q(self) -> float:
+        """Pearson's statistic of the counts, about the fit without heterogeneity."""
+        expected, variance = self.family.moments(self.x @ self.common.beta)
+        return float(((self.family.events - expected) ** 2 / np.maximum(variance, 1e-300)).sum())
+
     def runaway(self) -> Array:
         """The studies that a change of β fits ever better, at no cost to the others."""
         inner, signed = self.x[self.ends == 0], self.x * self.ends[:, None]

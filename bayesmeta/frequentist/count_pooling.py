@@ -227,7 +227,7 @@ def _exact(sample: Sample, counts: Counts, method: str, level: float) -> CountRe
         )
     expected, variance = model.family.moments(model.x @ model.common.beta)
     variance = np.maximum(variance, 1e-300)
-    q = float(((model.family.events - expected) ** 2 / variance).sum()) if k > p else 0.0
+    q = model.q() if k > p else 0.0
     i2, notes = _excess(q, k - p), _idle(sample, ~compared, True)
     if method == "ML":
         i2 = 100 * best.tau2 / (best.tau2 + typical_variance(expected, 1 / variance, model.x))

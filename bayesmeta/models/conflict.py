@@ -1,4 +1,4 @@
-"""Whether studies lie outside what the published priors allow for."""
+"""Whether studies vary more than a published prior allows for."""
 
 import numpy as np
 from scipy import special
@@ -13,10 +13,10 @@ _UNLIKELY = 0.01
 
 
 def conflicts(source: Source, studies: Studies, moderators: Array | None = None) -> bool:
-    """Whether the estimates vary too much for the prior of tau, or lie too far out for the mean's.
+    """Whether the estimates vary too much for the prior of tau.
 
-    At the true tau, the weighted residual sum of squares is chi-squared. Its tail probability, and
-    that of the weighted mean, are averaged over the prior of tau.
+    At the true tau, the weighted residual sum of squares is chi-squared. Its tail probability is
+    averaged over the prior.
     """
     y, v, scale = studies.y, studies.v, source.scale
     x = np.column_stack([np.ones(len(y)), *([] if moderators is None else [moderators])])
@@ -29,9 +29,4 @@ def conflicts(source: Source, studies: Studies, moderators: Array | None = None)
         root = 1 / np.sqrt(v + tau**2)
         slopes, _, rank, _ = np.linalg.lstsq(root[:, None] * x, root * y, rcond=None)
         squares[i] = np.sum((root * (y - x @ slopes)) ** 2)
-    if rank < len(y) and shares @ special.chdtrc(len(y) - rank, squares) < _UNLIKELY:
-        return True
-    weights = 1 / (v + taus[:, None] ** 2)
-    precision = weights.sum(axis=1)
-    z = (weights @ y / precision - scale.centre) / np.sqrt(scale.mean_sd**2 + 1 / precision)
-    return bool(shares @ (2 * special.ndtr(-np.abs(z))) < _UNLIKELY)
+    return bool(rank < len(y) and shares @ special.chdtrc(len(y) - rank, squares) < _UNLIKELY)

@@ -16,6 +16,7 @@ from bayesmeta.models.published import RHODES, Source, required_source, source_f
 from bayesmeta.results.about import Citation
 from bayesmeta.results.questions.sensitivity import FEW_STUDIES
 from bayesmeta.util.errors import InputError, enumerated
+from bayesmeta.util.types import Array
 
 PUBLISHED = "published"
 #: The SDs whose squares add up to about tau².
@@ -130,19 +131,24 @@ def credit(
     )
 
 
-def doubt_of_default(prior_set: PriorSet, studies: Studies, clusters: int) -> str:
-    """A sentence for a fit whose few studies, or clusters, set the scale of their own prior."""
-    k, priors = len(studies), prior_set.priors
+def doubt_of_default(prior_set: PriorSet, studies: Studies, units: Array) -> str:
+    """A sentence for a fit whose few studies, or clusters, set the scale of their own prior.
+
+    ``units`` has the cluster of each study that says something about its effect.
+    """
+    k, clusters, priors = len(units), len(set(units)), prior_set.priors
     scaled = [
         key
         for key in SCALES
         if key in priors and key not in prior_set.chosen and priors[key].name == "HalfNormal"
     ]
-    if not (keys := [x for x in scaled if (k if x == "tau_within" else clusters) <= FEW_STUDIES]):
+    keys = [x for x in scaled if (k if x == "tau_within" else clusters) <= FEW_STUDIES]
+    if not (keys and k):
         return ""
     count = f"{k} {'study' if k == 1 else 'studies'}"
     if clusters < k and keys != ["tau_within"]:
         count = f"{clusters} cluster{'s' * (clusters > 1)}"
+    count += " with informative counts" * (k < len(studies))
     own = ", ".join(f"{key!r}: Prior('HalfNormal', sigma=...)" for key in keys)
     remedy = f"a prior from your field, as in priors={{{own}}}"
     if source_for(studies) is not None:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.design import Design, build_design, formula_columns
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
-from bayesmeta.models import likelihoods, prior_set, published_use
+from bayesmeta.models import count_limits, likelihoods, prior_set, published_use
 from bayesmeta.models.extension import ALTERED, Addition, Extension, examined, extended
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
@@ -309,7 +310,7 @@ class Specification(Printable):
                 about,
                 name=f"{about.name}, {self.likelihood.name}",
                 description=f"{about.description} with {self.likelihood.description}",
-                equation=f"{about.equation}; but with {self.likelihood.description}",
+                equation=f"{about.equation}; but y has {self.likelihood.description} instead",
             )
         if self.extension is not None:
             about = replace(
@@ -336,11 +337,23 @@ class Specification(Printable):
         )
 
     def caveat(self) -> str:
-        return f"{self.doubt_of_scores()} {'' if self.can_refit else _NO_CODE}".strip()
+        return joined(
+            self.limit_of_counts(), self.doubt_of_scores(), _NO_CODE * (not self.can_refit)
+        )
+
+    def limit_of_counts(self) -> str:
+        if (family := self.likelihood.counts(self._studies)) is None:
+            return ""
+        scaled = "intercept" not in self.prior_set.chosen
+        return joined(
+            count_limits.of_the_mean(family.counts, scaled=scaled),
+            count_limits.of_categories(family.counts, self.designs()),
+        )
 
     def note_on_priors(self) -> str:
-        clusters = int(self._units().max()) + 1
-        doubt = published_use.doubt_of_default(self.prior_set, self._studies, clusters)
+        family, units = self.likelihood.counts(self._studies), self._units()
+        units = units if family is None else units[~family.counts.silent]
+        doubt = published_use.doubt_of_default(self.prior_set, self._studies, units)
         return doubt or published_use.credit(self.priors)
 
     def doubt_of_scores(self) -> str:

@@ -262,7 +262,14 @@ def _densities(items: list[Named], focus: Named | None) -> dict[str, EffectDistr
         any_shape = item.is_fit and item.result.model.about.standing is Standing.ANY_SHAPE
         return item is not focus, not any_shape
 
-    able = sorted((item for item in items if item.predicts), key=rank)
+    def is_unlike(item: Named) -> bool:
+        """Whether it differs from the main model in its likelihood or its source of priors."""
+        if focus is None or not (item.is_fit and focus.is_fit):
+            return False
+        models = item.result.model, focus.result.model
+        return len({(model.about.outcome, model.published) for model in models}) > 1
+
+    able = sorted((x for x in items if x.predicts), key=lambda x: (*rank(x), is_unlike(x)))
     few = len(able) <= _MOST_CURVES and all(rank(item)[1] for item in able)
     shown = able if few else able[:2]
     return {item.label: item.density() for item in reversed(shown)}

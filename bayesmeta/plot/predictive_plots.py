@@ -141,7 +141,7 @@ def curve(
 
 
 def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.Named]:
-    ranked = results.comparison["elpd"].sort_values(ascending=False).index
+    ranked = results.comparison["elpd"].sort_values(ascending=False, na_position="first").index
     kept = list(dict.fromkeys([results.headline, *ranked]))[:_MOST_MODELS]
     return [item for item in items if item.name in kept]
 

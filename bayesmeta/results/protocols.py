@@ -54,6 +54,9 @@ class FittedModel(Protocol):
     def caveat(self) -> str:
         """What a reader of its fit has to be told, if anything."""
 
+    def limit_of_counts(self) -> str:
+        """Where its counts leave an effect to the prior, on one side or both."""
+
     def note_on_priors(self) -> str:
         """Where a published prior of tau comes from, or that the default one matters here."""
 

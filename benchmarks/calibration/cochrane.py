@@ -23,8 +23,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
-from bayesmeta.analysis.interpretation import Size
-from bayesmeta.analysis.variant import choose_variant, least_cells
+from bayesmeta.analysis.variant import Variant, choose_variant, least_cells
 from bayesmeta.batch.engines import Engine
 from bayesmeta.batch.journal import Results, Row, open_journal
 from bayesmeta.data import read_table
@@ -34,7 +33,7 @@ from bayesmeta.models.count_scores import log_score
 from bayesmeta.models.exact_counts import family
 from bayesmeta.models.published import source_for
 from bayesmeta.results.settings import Settings
-from benchmarks.calibration.cochrane_tables import report
+from benchmarks.calibration.cochrane_tables import MIXED, report
 
 NUMBER = ["Analysis group", "Analysis number"]
 #: The smooth mixture is fitted for one prediction in so many.
@@ -62,7 +61,15 @@ def analyses(archive: Path, name: str) -> dict[str, bm.Studies]:
     return found
 
 
-def predictions(rest: bm.Studies, counted: bool, mixture: bool, seed: int) -> Iterator[Any]:
+def variant_name(variant: Variant) -> str:
+    if isinstance(variant.priors, dict):
+        return MIXED
+    return f"{variant.likelihood}, {variant.priors or 'scaled'}"
+
+
+def predictions(
+    rest: bm.Studies, variant: Variant, counted: bool, mixture: bool, seed: int
+) -> Iterator[Any]:
     """Each method's name, and a function from a sampling variance to its prediction."""
     classical = bm.frequentist.pool(rest, method="DL")
     yield "DL", partial(_classical, classical, None)
@@ -74,8 +81,10 @@ def predictions(rest: bm.Studies, counted: bool, mixture: bool, seed: int) -> It
             model = bm.TwoLevel(rest, likelihood=likelihood, priors=priors)
             fit = model.sample(Settings(draws=10, chains=1, seed=seed))
             yield f"{likelihood}, {priors or 'scaled'}", fit.predictive
+    if isinstance(variant.priors, dict):
+        model = bm.TwoLevel(rest, likelihood=variant.likelihood, priors=variant.priors)
+        yield MIXED, model.sample(Settings(draws=10, chains=1, seed=seed)).predictive
     if mixture and len(rest) >= 5:
-        variant = choose_variant(rest, Size(len(rest)))
         smooth = bm.Mixture(rest, smooth=True, likelihood=variant.likelihood, priors=variant.priors)
         yield "smooth mixture", smooth.sample(Settings(draws=500, chains=2, seed=seed)).predictive
 
@@ -103,11 +112,11 @@ def predict(studies: bm.Studies, row: int, seed: int, mixture: bool) -> list[Row
     rest = studies.take(np.delete(np.arange(len(studies)), row))
     counts = counts_of(rest, "") if studies.measure in ("OR", "RR") else None
     counted = counts is not None and not is_common(counts)
-    variant = choose_variant(rest, Size(len(rest)))
+    variant = choose_variant(rest)
     shared: Row = {
         "measure": f"{studies.measure}{', rare' * (counted and studies.measure == 'RR')}",
         "k": len(rest),
-        "reported": f"{variant.likelihood}, {variant.priors or 'scaled'}",
+        "reported": variant_name(variant),
     }
     if counts is not None:
         shared["least cell"] = float(least_cells(counts).min())
@@ -118,7 +127,7 @@ def predict(studies: bm.Studies, row: int, seed: int, mixture: bool) -> list[Row
             if counted
             else _on_estimate(studies.y[row], predictive(variance=studies.v[row]))
         )
-        for name, predictive in predictions(rest, counted, mixture, seed)
+        for name, predictive in predictions(rest, variant, counted, mixture, seed)
     ]
 
 

@@ -6,6 +6,8 @@ import pandas as pd
 from benchmarks.calibration.harness import markdown
 
 BASELINE = "normal, scaled"
+#: The published prior of tau with the default one of the mean, which is only ever a reported model.
+MIXED = "normal, published tau"
 _KEYS = ["review", "analysis", "trial"]
 _BANDS = ([1, 3, 9, np.inf], ["2–3", "4–9", "10+"])
 _FINE_BANDS = (
@@ -17,7 +19,8 @@ _CELLS = ([-1, 0, 2, 4, 9, np.inf], ["0", "1–2", "3–4", "5–9", "10+"])
 
 def report(rows: pd.DataFrame, *, choosing: bool) -> str:
     reported = rows[rows["method"] == rows["reported"]].assign(method="reported")
-    rows = pd.concat([rows, reported])
+    rows = pd.concat([rows[rows["method"] != MIXED], reported])
+    rows = pd.concat([rows.assign(measure="All"), rows])
     edges, labels = _FINE_BANDS if choosing else _BANDS
     rows["other studies"] = pd.cut(rows["k"], edges, labels=labels)
     by, baseline = ["measure", "other studies"], BASELINE if choosing else "reported"

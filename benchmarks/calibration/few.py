@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special, stats
 
 import bayesmeta as bm
-from bayesmeta.analysis.interpretation import Size
 from bayesmeta.analysis.variant import choose_variant
 from bayesmeta.batch.journal import Row
 from bayesmeta.results.questions import quantities
 from bayesmeta.util.errors import without_input_warnings
 from bayesmeta.util.types import Array
+from benchmarks.calibration.cochrane import variant_name
 from benchmarks.calibration.harness import Study, fit, markdown, mean_and_error, percent
 
 MEAN, CONTROL_RISK = -0.5, 0.02
@@ -47,8 +47,11 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
                 model = bm.TwoLevel(studies, likelihood=likelihood, priors=priors)
                 pooled = quantities.pooled(fit(model, rng, draws=10, chains=1))
                 found[f"{likelihood}, {priors or 'scaled'}"] = pooled.mean, pooled.new_study
-        chosen = choose_variant(studies, Size(len(studies)))
-    found["reported"] = found[f"{chosen.likelihood}, {chosen.priors or 'scaled'}"]
+        chosen = choose_variant(studies)
+        if (name := variant_name(chosen)) not in found:
+            model = bm.TwoLevel(studies, likelihood=chosen.likelihood, priors=chosen.priors)
+            pooled = quantities.pooled(fit(model, rng, draws=10, chains=1))
+    found["reported"] = found.get(name, (pooled.mean, pooled.new_study))
     return [{"method": name, **_judged(x[0], x[1], cell["tau"])} for name, x in found.items()]
 
 

@@ -9,7 +9,6 @@ import pytest
 from support import studies, table
 
 import bayesmeta as bm
-from bayesmeta.analysis.interpretation import Size
 from bayesmeta.analysis.variant import choose_variant
 from bayesmeta.cli import main
 from bayesmeta.models.conflict import conflicts
@@ -52,31 +51,33 @@ def four():
         ([400, 9, 9, 9], ", exact, published priors", "a zero cell"),
         ([4, 4, 9, 9], ", exact, published priors", "In 2 of the 4 studies there is a count below"),
         ([4, 5, 9, 9], ", published priors", "With only 4 studies"),
-        ([9] * 10, ", published priors", "Turner et al., from Cochrane reviews of health care"),
+        (
+            [9] * 10,
+            ", published priors",
+            "Cochrane reviews, over all settings (Turner",
+        ),
         ([9] * 11, "", ""),
         ([0] + [9] * 19, ", exact, published priors", "only 20 studies of sparse counts"),
         ([0] + [9] * 20, ", exact", "the counts themselves were modelled"),
-        ([0] * 21, ", exact, published priors", "on one side at most"),
+        ([0] * 21, ", exact, published priors", "do not bound the effect on both sides"),
     ],
 )
 def test_the_rule(treated, suffix, words):
-    chosen = choose_variant(trials(treated), Size(len(treated)))
+    chosen = choose_variant(trials(treated))
     assert chosen.suffix == suffix
     assert words in " ".join(chosen.reasons)
     assert len(chosen.reasons) == suffix.count(",")
 
 
 def test_a_risk_ratio_of_common_events_points_to_the_odds_ratio():
-    common, rare = (
-        choose_variant(trials([0, 9, 9], n=n, measure="RR"), Size(3)) for n in (20, 900)
-    )
+    common, rare = (choose_variant(trials([0, 9, 9], n=n, measure="RR")) for n in (20, 900))
     assert (common.likelihood, rare.likelihood) == ("normal", "exact")
     assert "measure='OR'" in common.reasons[0]
     assert "measure='OR'" not in rare.reasons[0]
 
 
 def test_clusters_count_in_place_of_their_effects():
-    chosen = choose_variant(estimates(np.linspace(0, 1, 40)), Size(40, 6))
+    chosen = choose_variant(estimates(np.linspace(0, 1, 40), c=np.arange(40) % 6), "c")
     assert chosen.reasons[0].startswith("With only 6 clusters")
 
 
@@ -87,7 +88,7 @@ def test_four_studies_with_a_zero_cell(four):
     row = four.comparison.loc[four.headline, ["mu", "mu_lower", "mu_upper"]]
     assert list(row) == pytest.approx(list(own.summary().loc["mu", LIMITS]))
     assert all(words in four.reading for words in ("zero cell", "With only 4 studies"))
-    assert not any(words in four.reading for words in ("Try priors", "allow for"))
+    assert not any(words in four.reading for words in ("Try priors", "allows for"))
     assert "scaled default priors" in four.sensitivity.table.index
     assert faults(four) == []
 
@@ -151,11 +152,10 @@ def test_priors_of_ones_own_are_reported():
         ([-5.2, -5, -4.6, -4.9], "IRLN", False),
         ([-9, -5, -1, -3], "IRLN", True),
         ([0.2, 0.9, 1.4, -0.3], "SMD", False),
-        ([7.9, 8, 8.1, 8.2], "SMD", True),
     ],
 )
 def test_effects_beyond_the_published_priors_are_a_caution(y, measure, conflict):
-    assert ("published priors allow for" in analyze(estimates(y, measure=measure)).reading) == (
+    assert ("published prior allows for" in analyze(estimates(y, measure=measure)).reading) == (
         conflict
     )
 
@@ -177,8 +177,8 @@ def test_sparse_trials_get_a_shape_from_their_counts(tmp_path):
 
 
 def test_many_large_trials_keep_the_plain_models():
-    assert choose_variant(studies("hackshaw1998"), Size(37)).suffix == ""
-    assert choose_variant(bm.datasets.load("bcg"), Size(13)).suffix == ""
+    assert choose_variant(studies("hackshaw1998")).suffix == ""
+    assert choose_variant(bm.datasets.load("bcg")).suffix == ""
 
 
 @pytest.mark.parametrize(
@@ -192,3 +192,121 @@ def test_the_flags_override(tmp_path, capsys, flags, headline):
     FOUR.to_csv(tmp_path / "four.csv", index=False)
     assert main(["analyze", str(tmp_path / "four.csv"), "--measure", "OR", "--json", *flags]) == 0
     assert json.loads(capsys.readouterr().out)["headline"] == headline
+
+
+def test_studies_without_events_are_not_counted_as_information():
+    alone = analyze(trials([2, 18, 1], [12, 6, 3], 100))
+    padded = analyze(trials([2, 18, 1] + [0] * 19, [12, 6, 3] + [0] * 19, 100), draws=300)
+    assert padded.headline == alone.headline == "two-level, exact, published priors"
+    shares = [x.fits[x.headline].heterogeneity().table.iloc[0] for x in (alone, padded)]
+    assert list(shares[0]) == pytest.approx(list(shares[1]), abs=0.01)
+    assert "In 19 of the 22 rows nobody had the event" in padded.reading
+    assert "so few informative studies (3)" in padded.reading
+    assert "informative" not in alone.reading
+    assert "nobody" not in alone.reading
+    assert "only 3 studies with informative counts" in (
+        bm.TwoLevel(padded.studies, likelihood="exact").note_on_priors()
+    )
+
+
+@pytest.mark.parametrize(
+    ("treated", "control", "words"),
+    [
+        ([0, 0, 0], 0, "The counts say nothing about the odds ratio"),
+        ([400, 400, 400], 400, "The counts say nothing about the odds ratio"),
+        ([0, 0, 0], 4, "only from above, so the estimate and its lower limit"),
+        ([3, 0, 400], [0, 0, 7], "only from below, so the estimate and its upper limit"),
+    ],
+)
+def test_counts_that_leave_the_mean_to_the_prior_say_so_first(treated, control, words):
+    data = trials(treated, control)
+    analysis = analyze(data)
+    assert words in analysis.reading.partition("Across")[0]
+    assert not any(x in analysis.reading for x in ("I²", "on average", "very wide"))
+    assert words in analysis.fits[analysis.headline].map_prior().reading
+    assert any(note.startswith("No exact ML") for note in analysis.notes)
+    with pytest.raises(bm.InputError, match="cannot show a trend"):
+        analysis.fits[analysis.headline].small_study_effects()
+    scaled = bm.TwoLevel(data, likelihood="exact")
+    assert words in scaled.caveat()
+    assert ("very wide" in scaled.caveat()) == ("only from" in words)
+    with pytest.warns(bm.InputWarning):
+        batch = bm.fit_many(
+            data.frame[["ai", "n1i", "ci", "n2i"]].assign(g=1),
+            **{"by": "g", "measure": "OR", "likelihood": "exact", "workers": 1},
+        )
+    assert words in batch["warnings"][0]
+
+
+def test_counts_on_both_sides_need_no_caveat(four):
+    assert four.fits[four.headline].model.caveat() == ""
+    assert four.reading.startswith("Across 4 studies")
+
+
+def test_a_category_without_events_is_left_to_the_prior():
+    frame = trials([0, 0, 0, 0, 5, 8], [0, 0, 3, 4, 15, 17]).frame[["ai", "n1i", "ci", "n2i"]]
+    data = bm.read_studies(frame.assign(g=list("aabbcc")), measure="OR")
+    said = bm.TwoLevel(data, moderators="g", likelihood="exact").caveat()
+    assert "is 'a', the effect rests on the prior, because the counts say nothing" in said
+    assert "is 'b', the effect rests on the prior, because the counts bound it on one" in said
+    assert "'c'" not in said
+
+
+def test_agreement_is_judged_on_the_counts_that_are_modelled(four):
+    data = bm.read_studies(table("nielweise2007"), measure="OR")
+    normal, exact = (bm.TwoLevel(data, likelihood=x).fit(seed=1) for x in ("normal", "exact"))
+    assert "no sign of true differences" in normal.heterogeneity().reading
+    assert "no sign of true differences" not in exact.heterogeneity().reading
+    assert "no sign of real differences" in four.reading
+
+
+def test_exact_maximum_likelihood_checks_an_exact_headline(four):
+    own = bm.frequentist.pool(four.studies, method="ML", likelihood="exact")
+    assert four.cross_checks["exact ML"].mu == own.mu
+    assert "exact ML" not in analyze(four.studies, likelihood="normal").cross_checks
+
+
+@pytest.mark.parametrize("shift", [-20, -0.5])
+def test_a_large_difference_is_not_pulled_towards_zero(shift):
+    arms = {"m1i": shift + np.array([0, 0.2, -0.2]), "m2i": 0, "sd1i": 1, "sd2i": 1}
+    analysis = analyze(bm.read_studies(pd.DataFrame(arms | {"n1i": 10, "n2i": 10}), measure="MD"))
+    assert analysis.headline == "two-level, published priors"
+    assert analysis.comparison.loc[analysis.headline, "mu"] == pytest.approx(shift, abs=0.05)
+    assert ("keeps its wide default" in analysis.reading) == (shift == -20)
+
+
+@pytest.mark.parametrize(("v", "said"), [(1e-4, True), (0.3, False)])
+def test_a_spread_that_is_all_prior_is_put_down_to_it(v, said):
+    reading = analyze(estimates([0.05, 0.051, 0.049], v, "RR")).reading
+    assert ("That share comes from the published prior" in reading) == said
+
+
+@pytest.mark.parametrize(("measure", "other"), [("PETO", "OR"), ("RD", "OR"), ("PR", "PLO")])
+def test_sparse_counts_of_another_measure_point_to_one_that_is_exact(measure, other):
+    frame = FOUR if other == "OR" else pd.DataFrame({"xi": FOUR["ai"], "ni": FOUR["n1i"]})
+    chosen = choose_variant(bm.read_studies(frame, measure=measure))
+    assert chosen.likelihood == "normal"
+    assert f"--measure {other}" in chosen.reasons[0]
+
+
+def test_a_row_without_counts_is_named_as_the_obstacle():
+    mixed = pd.concat([FOUR, pd.DataFrame({"yi": [-0.3], "vi": [0.2]})], ignore_index=True)
+    with warnings.catch_warnings(action="ignore"):
+        chosen = choose_variant(bm.read_studies(mixed, measure="OR"))
+    assert chosen.likelihood == "normal"
+    assert "the exact likelihood was not used" in chosen.reasons[0]
+
+
+def test_a_narrower_published_prior_is_cited():
+    priors = bm.published_priors("OR", outcome="mortality", comparison="drug_vs_control")
+    analysis = analyze(trials([9, 10, 12]), priors=priors)
+    assert analysis.headline == "two-level, published priors"
+    assert "outcome 'mortality'" in analysis.reading
+
+
+def test_an_exact_risk_ratio_of_common_events_is_doubted():
+    common, rare = (
+        choose_variant(trials([9, 9], n=n, measure="RR"), likelihood="exact") for n in (20, 900)
+    )
+    assert "too common" in common.reasons[0]
+    assert "too common" not in rare.reasons[0]

@@ -11,6 +11,7 @@ from bayesmeta.models.prior_set import default_priors
 from bayesmeta.models.published_use import credit
 from bayesmeta.results.about import Citation
 from bayesmeta.results.convergence import MAX_R_HAT, MIN_ESS
+from bayesmeta.results.fit import Fit
 from bayesmeta.util.errors import enumerated, listing
 
 _LOSS = Citation(
@@ -33,6 +34,14 @@ _LOO = Citation(
     "Vehtari et al. (2017). Practical Bayesian model evaluation using leave-one-out "
     "cross-validation and WAIC. Statistics and Computing 27(5).",
 )
+_RATE_RATIO = "The first group's events were binomial, given the events of both groups"
+_LIKELIHOODS = {
+    "OR": "Each table had the noncentral hypergeometric likelihood, given both its margins",
+    "IRR": _RATE_RATIO,
+    "RR": f"{_RATE_RATIO}, which treats the risk ratio as a rate ratio",
+    "PLO": "Each study's events were binomial",
+    "IRLN": "Each study's events were Poisson",
+}
 
 
 @dataclass(frozen=True)
@@ -93,8 +102,10 @@ def _models(analysis: Analysis, works: Bibliography) -> str:
 
 
 def _choice(analysis: Analysis, works: Bibliography) -> str:
-    if len(analysis.fits) == 1:
-        return ""
+    if len(analysis.evidence.fits) == 1:
+        return "A fixed rule chose the model to report; the others are for comparison." * (
+            len(analysis.fits) > 1
+        )
     loss = works.cite("the posterior predictive loss D(m)", _LOSS)
     unit = "study" if analysis.evidence.cluster is None else "cluster"
     loo = works.cite(f"leave-one-{unit}-out cross-validation", _LOO)
@@ -103,6 +114,8 @@ def _choice(analysis: Analysis, works: Bibliography) -> str:
         "the most conventional for the design, unless another predicted clearly better, with and "
         "without any outlying effect. Unconverged fits, the fixed-effect model and the "
         "discrete mixture were passed over where there was another."
+    ) + " Only models with the likelihood and priors below were candidates." * bool(
+        analysis.variant.suffix
     )
 
 
@@ -126,6 +139,7 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
     return joined(
         *analysis.variant.reasons,
         f"The reported model ({analysis.headline}) had {moderators}the priors {priors}.",
+        _likelihood(fit),
         "Default priors take their location and scale from the data." * defaults,
         computed,
         *_published(analysis, works),
@@ -135,6 +149,15 @@ def _headline(analysis: Analysis, works: Bibliography) -> str:
         * bool(terms),
         "For the subgroup means, each category was fitted alone, with its own heterogeneity."
         * analysis.separate_tau,
+    )
+
+
+def _likelihood(fit: Fit) -> str:
+    if fit.model.count_family() is None:
+        return ""
+    return (
+        f"{_LIKELIHOODS[str(fit.studies.measure)]}. Any continuity correction applied only to the "
+        "observed effects that are shown, and to methods that take those as normal."
     )
 
 

@@ -127,7 +127,9 @@ def _small_studies(asked: Further) -> Table | None:
 def _comparison(analysis: Analysis, scores: pd.DataFrame) -> Table:
     gaps = zip(scores["elpd_diff"], scores["elpd_diff_se"], strict=True)
     shown = printing.models(analysis.fits, scores).drop(columns="elpd (SE)")
-    shown["Δ elpd (SE)"] = [f"{x:z.1f} ({se:.1f})" if x else "best" for x, se in gaps]
+    shown["Δ elpd (SE)"] = [
+        f"{x:z.1f} ({se:.1f})" if x else "best" * (len(scores) > 1) for x, se in gaps
+    ]
     return _numbers(shown, "Model")
 
 

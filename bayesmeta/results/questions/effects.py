@@ -127,27 +127,42 @@ def _shares(fit: "Fit") -> dict[str, Marginal]:
     return shares | {"sampling error": share(error)}
 
 
-def _basis(fit: "Fit") -> Array:
-    """Of the design. Priors let terms be collinear, or as many as the studies."""
+def _informative(fit: "Fit") -> tuple[Array, Array]:
+    """The rows that say something about their effects, if any do, and a basis of their design.
+
+    Priors let terms be collinear, or as many as the studies.
+    """
     from scipy.linalg import orth
 
+    rows, family = np.arange(len(fit.studies)), fit.model.count_family()
+    if family is not None and not family.counts.silent.all():
+        rows = rows[~family.counts.silent]
     columns = [np.ones(len(fit.studies)), fit.model.design.standardised]
-    return np.asarray(orth(np.column_stack(columns), 1e-10))
+    return rows, np.asarray(orth(np.column_stack(columns)[rows], 1e-10))
 
 
 def _sampling_variance(fit: "Fit") -> float:
     """The typical one."""
     from bayesmeta.frequentist.tau2 import typical_variance
 
-    y, v, basis = fit.studies.y, fit.studies.v, _basis(fit)
+    rows, basis = _informative(fit)
+    y, v = fit.studies.y[rows], fit.studies.v[rows]
     return typical_variance(y, v, basis) if basis.shape[1] < len(y) else float(1 / np.mean(1 / v))
 
 
 def _are_alike(fit: "Fit") -> bool:
+    """Whether Q, of the counts if those are modelled, is below its degrees of freedom."""
+    from bayesmeta.frequentist.count_likelihood import CountModel
+
+    (rows, basis), family = _informative(fit), fit.model.count_family()
+    if not fit.model.is_independent() or (df := len(rows) - basis.shape[1]) == 0:
+        return False
+    if family is not None:
+        model = CountModel(family.take(rows), basis * len(rows) ** 0.5)
+        return all(family.counts.bounds) and not model.runaway().any() and model.q() < df
     se = np.sqrt(fit.studies.v)
-    x, z = _basis(fit) / se[:, None], fit.studies.y / se
-    q = ((z - x @ np.linalg.lstsq(x, z, rcond=None)[0]) ** 2).sum()
-    return fit.model.is_independent() and bool(q < len(z) - x.shape[1])
+    x, z = basis / se[:, None], fit.studies.y / se
+    return bool(((z - x @ np.linalg.lstsq(x, z, rcond=None)[0]) ** 2).sum() < df)
 
 
 def study_effects(fit: "Fit", level: float) -> StudyEffects:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.answers.answer import Answer
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data import information
 from bayesmeta.data.information import Unit
 from bayesmeta.data.measures import find_measure
@@ -129,7 +130,7 @@ def map_prior(fit: "Fit", unit_sd: float | None, robust: float) -> Found:
         unit=unit,
         held=held,
         standing=fit.model.about.standing,
-        note_on_priors=fit.model.note_on_priors(),
+        note_on_priors=joined(fit.model.limit_of_counts(), fit.model.note_on_priors()),
     )
 
 

@@ -70,6 +70,8 @@ def _require_testable(fit: "Fit") -> None:
     units, needed = scope.units(fit), len(fit.model.design.terms) + 3
     if units.k < needed:
         raise InputError(f"Testing small-study effects needs {units.count(needed)}; got {units.k}.")
+    if (family := fit.model.count_family()) is not None and not all(family.counts.bounds):
+        raise InputError("The counts do not bound the effect, so they cannot show a trend in it.")
     if np.ptp(fit.studies.v) <= 1e-9 * fit.studies.v.max():
         raise InputError(f"All {units.many} have the same standard error, so none is small.")
     if used := {"se", "sei", "vi"} & {name for x in fit.model.designs() for name in x.columns}:

@@ -8,7 +8,7 @@ from benchmarks.calibration.harness import markdown
 BASELINE = "normal, scaled"
 #: The published prior of tau with the default one of the mean, which is only ever a reported model.
 MIXED = "normal, published tau"
-_KEYS = ["review", "analysis", "trial"]
+_KEYS = ["measure", "review", "analysis", "trial"]
 _BANDS = ([1, 3, 9, np.inf], ["2–3", "4–9", "10+"])
 _FINE_BANDS = (
     [1, 3, 5, 7, 10, 15, 20, np.inf],

@@ -150,5 +150,5 @@ def test_modes_that_hold_without_the_far_row_stay_a_finding(run, evenly):
 def test_an_extensions_variables_change_no_conclusion(bcg):
     fit = bm.FixedEffect(bcg).fit(seed=1, draws=50)
     evidence = [Evidence({"a": x}, None) for x in (with_namesakes(fit), by_draws(fit))]
-    extended, plain = (interpret(x, choose(x), Size(13)) for x in evidence)
+    extended, plain = (interpret(x, choose(x), Size(13), x.fits) for x in evidence)
     assert extended == plain

@@ -77,4 +77,4 @@ def stride(cell: Row) -> int:
     return {100: 2, 300: 4}.get(cell["k"], 1) * (2 if "difference" in cell else 1)
 
 
-STUDY = Study("readings", CELLS, 100, replicate, report, stride)
+STUDY = Study("readings", CELLS, 50, replicate, report, stride)

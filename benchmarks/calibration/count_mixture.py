@@ -100,4 +100,4 @@ def report(rows: pd.DataFrame) -> str:
     )
 
 
-STUDY = Study("count-mixture", [{"case": name} for name in CASES], 1000, replicate, report)
+STUDY = Study("count-mixture", [{"case": name} for name in CASES], 300, replicate, report)

@@ -95,7 +95,7 @@ def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
     plain = text.replace("over ", "")
     said = _find(r"make up #% of the variation[^.]*? interval #% to #%", plain)
     own = analysis.fits[analysis.headline].heterogeneity().table.iloc[0].clip(upper=99.9)
-    said = said or 3 * _find(r"make up #% of the variation[^.]*? at both ends", plain)
+    said = said or 3 * _find(r"make up #% of the variation[^.]*? \S+% at both ends", plain)
     if not _agree(said, own):
         yield "I² is not the model's"
         return

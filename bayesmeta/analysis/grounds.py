@@ -44,7 +44,7 @@ def choice_of_model(
             for name, reason in choice.passed_over.items()
         ),
         sentences.worse_sentence(choice.worse),
-        *sentences.score_sentences(ranking),
+        "Among those, " * bool(variant.suffix) + joined(*sentences.score_sentences(ranking)),
         sentences.unconverged_sentence(ranking.unconverged),
     )
 

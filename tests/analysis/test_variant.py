@@ -171,6 +171,8 @@ def test_sparse_trials_get_a_shape_from_their_counts(tmp_path):
     assert analysis.headline == "two-level, exact, published priors"
     assert "smooth mixture, exact, published priors" in analysis.fits
     assert "finds one mode" in analysis.reading
+    assert "same likelihood and priors" in analysis.reading
+    assert "Among those, " in analysis.reading
     assert faults(analysis) == []
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(words in page for words in ("Models of the counts", "Turner, Jackson", "zero cell"))

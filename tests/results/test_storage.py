@@ -115,6 +115,16 @@ def test_an_old_file_saved_again_has_the_same_record_and_draws(name, tmp_path):
                 np.testing.assert_allclose(new[group][variable], values, rtol=1e-6, atol=1e-9)
 
 
+def test_a_file_of_counts_and_published_priors_opens():
+    fit = bm.load(SAVED / "v1-counts-published.nc")
+    assert fit.model.count_family().counts.events.tolist() == [[0, 0, 5, 1], [0, 4, 9, 1]]
+    assert "Turner" in fit.model.note_on_priors()
+    assert [fit.summary().loc["mu", "mean"], fit.log_evidence] == pytest.approx(
+        [-0.92544, -5.45194], abs=1e-4
+    )
+    assert len(fit.sensitivity().table) == 8
+
+
 def test_an_unconverged_fit_warns_again(bcg, tmp_path):
     with pytest.warns(bm.ConvergenceWarning):
         bm.Mixture(bcg).fit(seed=1, draws=20).save(tmp_path / "short.nc")

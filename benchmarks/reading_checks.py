@@ -153,7 +153,9 @@ def _models(analysis: bm.Analysis, text: str) -> Iterator[str]:
 def _suits(phi: float, said: tuple[str, ...]) -> bool:
     if not said:
         return 0.5 <= phi <= 2
-    return _agree(said[:1], [phi]) and (said[1] == "small") == (phi > 1) and not 0.67 < phi < 1.5
+    # A rough phi is rounded to tens, so its last zero is no digit.
+    printed = re.sub(r"^([\d,]+)0$", r"\g<1>e+1", said[0])
+    return _agree((printed,), [phi]) and (said[1] == "small") == (phi > 1) and not 0.67 < phi < 1.5
 
 
 def _moderators(analysis: bm.Analysis, text: str) -> Iterator[str]:

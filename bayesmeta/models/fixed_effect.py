@@ -31,6 +31,7 @@ class FixedEffect(NormalModel):
         `published_priors` by the studies' measure, and ``"karabatsos"`` those of the paper.
     likelihood
         How a study shows its true effect. ``"normal"`` takes its estimate for normally distributed.
+        ``"exact"`` models the counts of an OR, IRR, PLO, IRLN or rare RR, with no correction.
     """
 
     scales = ()

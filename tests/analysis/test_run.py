@@ -44,8 +44,11 @@ def test_models_that_do_not_suit_are_left_out_with_a_note(schools):
 
 
 def test_one_study_can_be_analysed(bcg, tmp_path):
+    one = bcg.subset(np.arange(13) == 0)
     with pytest.warns(bm.InputWarning, match="prior drives"):
-        analysis = bm.analyze(bcg.subset(np.arange(13) == 0), seed=1, out=tmp_path)
+        bm.analyze(one, priors="scaled", seed=1)
+    analysis = bm.analyze(one, seed=1, out=tmp_path)
+    assert analysis.headline.endswith("published priors")
     assert json.loads(json.dumps(analysis.to_dict(), allow_nan=False))["k"] == 1
 
 

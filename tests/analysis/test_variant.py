@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from support import studies, table
 
 import bayesmeta as bm
@@ -112,7 +113,7 @@ def test_scores_of_counts_never_stand_beside_those_of_estimates(four):
     counted, others = repr(four).split("Models of the counts")[1].split("Models of the estimates")
     assert four.headline in counted
     assert four.headline not in others
-    assert len(bm.plot.comparison(four).containers[0]) == 2
+    assert len(bm.plot.comparison(four, ax=Figure().add_subplot()).containers[0]) == 2
     with pytest.raises(bm.InputError, match="do not compare"):
         bm.plot.comparison(four.fits)
 

@@ -10,6 +10,7 @@ import bayesmeta as bm
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    plt.close("all")  # tests of other folders may have left some in this process
     yield
     plt.close("all")
 

@@ -4,26 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmeta.models.evidence import computing_factors
 from bayesmeta.models.prior import Prior
 from bayesmeta.samplers.counts.grid import Grid, GridProblem
-from bayesmeta.samplers.normal.quadrature import Quadrature, QuadratureError
-from bayesmeta.util.errors import InputError
+from bayesmeta.samplers.normal.quadrature import Quadrature
 from bayesmeta.util.types import Array
 
 
 def count_bayes_factors(problem: GridProblem, intercept: Prior) -> dict[str, float]:
     """Their logs, for an effect and for heterogeneity. ``intercept`` is the prior of mu."""
-    if intercept.name.endswith("Flat"):
-        raise InputError(
-            "A flat prior on the intercept gives no Bayes factor. Choose a proper one."
-        )
-    try:
+    with computing_factors(intercept):
         full = _log_evidence(problem, intercept)
         factors = {"effect": full - _given_normal(problem, 0.0, 0.0)}
         if problem.tau is not None:
             factors["heterogeneity"] = full - _log_evidence(replace(problem, tau=None), intercept)
-    except QuadratureError as error:
-        raise InputError(f"No Bayes factor can be computed: {error}. Narrow the priors.") from None
     return factors
 
 

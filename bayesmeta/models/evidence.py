@@ -1,5 +1,7 @@
 """The evidence of a normal model and of its two null models."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -19,19 +21,26 @@ def log_bayes_factors(problem: NormalProblem, intercept: Prior) -> dict[str, flo
     """For an effect and for heterogeneity. ``intercept`` replaces the problem's own prior."""
     if problem.regression.prior.selection is not None and problem.slopes > _MAX_SELECTED:
         raise InputError(f"Bayes factors sum over subsets of at most {_MAX_SELECTED} slopes.")
-    if intercept.name.endswith("Flat"):
-        raise InputError(
-            "A flat prior on the intercept gives no Bayes factor. Choose a proper one."
-        )
-    try:
+    with computing_factors(intercept):
         full = _log_evidence(problem, intercept)
         factors = {"effect": full - _given_normal(problem, 0.0, 0.0)}
         if problem.scales:
             fixed = replace(problem, scales={}, variances=lambda _: (0.0, 0.0))
             factors["heterogeneity"] = full - _log_evidence(fixed, intercept)
+    return factors
+
+
+@contextmanager
+def computing_factors(intercept: Prior) -> Iterator[None]:
+    """Refuse priors that give no Bayes factor: a flat one at once, and others if integrals fail."""
+    if intercept.name.endswith("Flat"):
+        raise InputError(
+            "A flat prior on the intercept gives no Bayes factor. Choose a proper one."
+        )
+    try:
+        yield
     except QuadratureError as error:
         raise InputError(f"No Bayes factor can be computed: {error}. Narrow the priors.") from None
-    return factors
 
 
 def _given_normal(problem: NormalProblem, mean: float, sd: float) -> float:

@@ -1,6 +1,9 @@
 """Reference values and small helpers that the tests share."""
 
 import json
+import signal
+import threading
+import time
 from importlib.resources import files
 from pathlib import Path
 
@@ -67,3 +70,21 @@ def assert_same_mean(first, second):
 def same_cluster(data, column="cluster"):
     codes = data.frame[column].to_numpy()
     return (codes[:, None] == codes).astype(float)
+
+
+def assert_ctrl_c_stops(sampler, thin):
+    """Interrupt a long run, which must end soon and leave no thread behind."""
+    before = threading.active_count()
+    sampler.draw(1)
+    timer = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
+    handler, started = signal.signal(signal.SIGINT, signal.default_int_handler), time.monotonic()
+    try:
+        timer.start()
+        with pytest.raises(KeyboardInterrupt):
+            sampler.draw(100, thin=thin)
+    finally:
+        timer.cancel()
+        timer.join()
+        signal.signal(signal.SIGINT, handler)
+    assert time.monotonic() - started < 3
+    assert threading.active_count() <= before

@@ -15,9 +15,18 @@ _SLICE = 0.02  # seconds that a thread aims to spend in compiled code before it 
 
 
 def run_in_slices(
-    advance: Callable[[int, int, int], None], chains: int, sweeps: int, progress: Progress
+    advance: Callable[[int, int, int], None],
+    chains: int,
+    sweeps: int,
+    progress: Progress,
+    *,
+    growth: int = 64,
+    longest: int | None = None,
 ) -> None:
-    """``advance(chain, start, stop)`` runs some sweeps, and the bar moves by one for each."""
+    """``advance(chain, start, stop)`` runs some sweeps, and the bar moves by one for each.
+
+    A slice has at most ``growth`` times the sweeps of the one before, and at most ``longest``.
+    """
     done, reported, cancelled = [0] * chains, 0, Event()
 
     def work(chain: int) -> None:
@@ -26,7 +35,8 @@ def run_in_slices(
             started, stop = time.perf_counter(), min(done[chain] + size, sweeps)
             advance(chain, done[chain], stop)
             done[chain] = stop
-            size = max(int(size * min(_SLICE / (time.perf_counter() - started + 1e-9), 64)), 1)
+            factor = min(_SLICE / (time.perf_counter() - started + 1e-9), growth)
+            size = min(max(int(size * factor), 1), longest or sweeps)
 
     with ThreadPoolExecutor(min(chains, cores())) as pool:
         try:

@@ -1,11 +1,6 @@
-"""Chains, which run in parallel threads and in slices short enough for Ctrl-C to stop them."""
-
-import time
-from concurrent.futures import ThreadPoolExecutor, wait
-from threading import Event
+"""The mixture's chains: their state, and running them side by side."""
 
 import numpy as np
-from numba.core import event
 
 from bayesmeta.samplers.mixture.assignments import empty_components
 from bayesmeta.samplers.mixture.marginal_move import marginal_work
@@ -16,11 +11,10 @@ from bayesmeta.samplers.mixture.state import initial_state
 from bayesmeta.samplers.mixture.sweep import Schedule, Workspace, run
 from bayesmeta.samplers.mixture.trace import Trace, empty_trace
 from bayesmeta.samplers.mixture.weights import ProbitRegression, empty_weight_work
-from bayesmeta.util.machine import cores
+from bayesmeta.samplers.threads import announcing, run_in_slices
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
-_SLICE = 0.02  # seconds that a thread aims to spend in compiled code before it looks up
 _MOST_SWEEPS = 256  # in a slice, because a sweep can become much slower as a chain moves
 
 
@@ -56,7 +50,11 @@ class Chain:
 
 def compile_kernels(chain: Chain, progress: Progress) -> None:
     """Load or compile the kernels in this thread, where Ctrl-C can reach the compiler."""
-    with event.install_listener("numba:compile", _Announcer(progress)):
+    message = (
+        "Compiling the mixture sampler, which takes about half a minute. "
+        "The result is cached if possible."
+    )
+    with announcing(message, progress):
         chain.advance(Schedule(), empty_trace(chain.problem, 0), 0, 0, 1)
 
 
@@ -65,45 +63,10 @@ def run_chains(
 ) -> Trace:
     """Advance every chain, and the progress bar by one for each sweep."""
     trace = empty_trace(chains[0].problem, len(chains), draws)
-    done, reported, cancelled = [0] * len(chains), 0, Event()
+    traces = [Trace._make(values[number] for values in trace) for number in range(len(chains))]
 
-    def work(number: int) -> None:
-        own, sweeps = Trace._make(values[number] for values in trace), 1
-        while done[number] < draws * thin and not cancelled.is_set():
-            started, stop = time.perf_counter(), min(done[number] + sweeps, draws * thin)
-            chains[number].advance(schedule, own, done[number], stop, thin)
-            done[number] = stop
-            growth = min(_SLICE / (time.perf_counter() - started + 1e-9), 16)
-            sweeps = min(max(int(sweeps * growth), 1), _MOST_SWEEPS)
+    def advance(number: int, start: int, stop: int) -> None:
+        chains[number].advance(schedule, traces[number], start, stop, thin)
 
-    with ThreadPoolExecutor(min(len(chains), cores())) as pool:
-        try:
-            pending = {pool.submit(work, number) for number in range(len(chains))}
-            while pending:
-                finished, pending = wait(pending, timeout=0.1)
-                for future in finished:
-                    future.result()
-                total = sum(done)
-                progress.advance(total - reported)
-                reported = total
-        finally:
-            cancelled.set()
+    run_in_slices(advance, len(chains), draws * thin, progress, growth=16, longest=_MOST_SWEEPS)
     return trace
-
-
-class _Announcer(event.Listener):
-    """Explains the wait when numba starts to compile, which it does not if it finds a cache."""
-
-    def __init__(self, progress: Progress) -> None:
-        self._progress, self._said = progress, False
-
-    def on_start(self, _: object) -> None:
-        if not self._said:
-            self._said = True
-            self._progress.say(
-                "Compiling the mixture sampler, which takes about half a minute. "
-                "The result is cached if possible."
-            )
-
-    def on_end(self, _: object) -> None:
-        pass

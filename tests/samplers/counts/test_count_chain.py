@@ -1,13 +1,10 @@
 """The compiled sampler for counts: outside numbers, mixing on hard data, and its manners."""
 
-import signal
-import threading
-import time
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from support import assert_ctrl_c_stops
 
 import bayesmeta as bm
 from bayesmeta.results.settings import Settings
@@ -143,17 +140,4 @@ def test_the_bar_ends_full():
 
 
 def test_ctrl_c_stops_the_chains_promptly():
-    sampler, before = chains_of(trials(30, 50, 0.1, 0, 0)), threading.active_count()
-    sampler.draw(1)
-    timer = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
-    handler, started = signal.signal(signal.SIGINT, signal.default_int_handler), time.monotonic()
-    try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            sampler.draw(100, thin=50_000)
-    finally:
-        timer.cancel()
-        timer.join()
-        signal.signal(signal.SIGINT, handler)
-    assert time.monotonic() - started < 3
-    assert threading.active_count() <= before
+    assert_ctrl_c_stops(chains_of(trials(30, 50, 0.1, 0, 0)), thin=50_000)

@@ -1,16 +1,13 @@
 """The mixture sampler's interface, its mixing, and data and priors at the extremes."""
 
-import signal
-import threading
-import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.stats import rankdata
-from support import table
+from support import assert_ctrl_c_stops, table
 
-from bayesmeta.samplers import priors
+from bayesmeta.samplers import priors, threads
 from bayesmeta.samplers.mixture import chains as chains_module
 from bayesmeta.samplers.mixture.problem import MixtureProblem
 from bayesmeta.samplers.mixture.sampler import MixtureSampler
@@ -85,7 +82,7 @@ def test_names_and_shapes(smooth, select):
 def test_draws_depend_on_the_seed_but_not_on_threads_or_slices(monkeypatch):
     first = sampler_of(bcg(select=True), chains=3).draw(60)
     other = sampler_of(bcg(select=True), chains=3, seed=2).draw(60)
-    monkeypatch.setattr(chains_module, "cores", lambda: 1)
+    monkeypatch.setattr(threads, "cores", lambda: 1)
     monkeypatch.setattr(chains_module, "_MOST_SWEEPS", 7)
     np.testing.assert_equal(sampler_of(bcg(select=True), chains=3).draw(60), first)
     assert np.unique([first["mu"], other["mu"]]).size == 2 * 3 * 60
@@ -204,17 +201,4 @@ def test_the_number_of_components_mixes_on_many_studies(smooth):
 
 
 def test_ctrl_c_stops_the_chains_promptly():
-    sampler, threads = sampler_of(bcg(), chains=4), threading.active_count()
-    sampler.draw(1)
-    timer = threading.Timer(0.2, signal.raise_signal, [signal.SIGINT])
-    handler, started = signal.signal(signal.SIGINT, signal.default_int_handler), time.monotonic()
-    try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            sampler.draw(100, thin=5000)
-    finally:
-        timer.cancel()
-        timer.join()
-        signal.signal(signal.SIGINT, handler)
-    assert time.monotonic() - started < 3
-    assert threading.active_count() <= threads
+    assert_ctrl_c_stops(sampler_of(bcg(), chains=4), thin=5000)

@@ -17,6 +17,8 @@ from bayesmeta.util.types import Array
 _LOG_SD_WIDTH = 0.35
 _EFFECT_WIDTH = 0.6  # in SDs
 _MODERATOR_WIDTH = 0.3
+#: Below this, the floor of the exponentials could matter.
+SMALLEST_DENSITY = 1e-100
 
 _SCALARS = np.dtype(
     [(name, float) for name in ("intercept", "tau", "dispersion", "sigma", "offset", "reach")]
@@ -51,15 +53,21 @@ def choose_bins(problem: ScaledProblem, dispersion: float) -> Array:
 
     Every study gets its own bin, in order, unless binning would at least halve their number.
     """
+    band, width, moderators = bin_sizes(problem, dispersion)
+    keys = np.vstack([band, np.floor(problem.y / width), moderators])
+    bins = np.unique(keys.T, axis=0, return_inverse=True)[1].ravel()
+    return bins if 2 * (bins.max() + 1) <= bins.size else np.arange(bins.size)
+
+
+def bin_sizes(problem: ScaledProblem, dispersion: float) -> tuple[Array, Array, Array]:
+    """For each study: its band of variances, the width of its bin, and its bands of moderators."""
     smooth = problem.settings[0]["smooth"]
     variance = problem.v + dispersion**2 if smooth else problem.v * dispersion
     log_sd, scale = 0.5 * np.log(variance), min((1500 / variance.size) ** (1 / 3), 1.3)
     band = ((log_sd - log_sd.min()) / (scale * _LOG_SD_WIDTH)).astype(int)
     sd = np.exp(np.bincount(band, log_sd)[band] / np.bincount(band)[band])
     moderators = np.vstack([problem.x, problem.w]) / (scale * _MODERATOR_WIDTH)
-    keys = np.vstack([band, problem.y / (scale * _EFFECT_WIDTH * sd), moderators])
-    bins = np.unique(np.floor(keys.T), axis=0, return_inverse=True)[1].ravel()
-    return bins if 2 * (bins.max() + 1) <= bins.size else np.arange(bins.size)
+    return band, scale * _EFFECT_WIDTH * sd, np.floor(moderators)
 
 
 class Parameters(NamedTuple):
@@ -116,9 +124,9 @@ def log_likelihood(
 ) -> float:
     """Fill the terms and return the log likelihood.
 
-    It is NaN if a density is so small that the floor of the exponentials could matter. Each entry
-    of ``cells``, if it has any, grows by the number of cells summed before ``threshold`` is
-    reached, which draws the assignments by inversion.
+    It is NaN if a density is below `SMALLEST_DENSITY`. Each entry of ``cells``, if it has any,
+    grows by the number of cells summed before ``threshold`` is reached, which draws the
+    assignments by inversion.
     """
     scalars, z, density = params.scalars[0], params.component_z, terms.density
     set_residuals(terms.residual, points.y, points.x, params.slope)
@@ -146,7 +154,7 @@ def log_likelihood(
         for i in range(cells.size):
             cells[i] += density[i] < threshold[i]
     for i in range(density.size):
-        if not density[i] > 1e-100:
+        if not density[i] > SMALLEST_DENSITY:
             return np.nan
     return sum_of_logs(points.members, density) + 0.5 * sum_of_logs(points.members, terms.precision)
 

@@ -102,7 +102,7 @@ def _start(
     Returns the log likelihood of the points and its error, which is NaN if the move does not apply.
     """
     params, terms, nobody = work.params[0], work.terms[0], state.cell[:0]
-    if not _set_parameters(state, components, params, work.points, terms.shift, rng):
+    if not set_parameters(state, components, params, work.points, terms.shift, rng):
         return np.nan, np.nan
     current = exact = log_likelihood(params, work.points, terms, smooth, work.threshold, nobody)
     if work.binned:
@@ -166,12 +166,7 @@ def _finish(
         exact = log_likelihood(params, work.studies, terms, smooth, threshold, state.cell[:0])
         if not accept(rng, exact - expected):
             return
-    for i in range(threshold.size):
-        threshold[i], state.cell[i] = uniform(rng) * terms.density[i], end.first
-    log_likelihood(params, work.studies, work.exact, smooth, threshold, state.cell)
-    for i in range(threshold.size):
-        # Rounding could leave a threshold just above the whole sum.
-        state.cell[i] = min(state.cell[i], end.last)
+    draw_assignments(state, work, params, terms.density, smooth, rng)
     scalars.dispersion, scalars.sigma = end.dispersion, end.sigma
     copy(state.slope, params.slope)
     copy(state.weight_slope, params.weight_slope)
@@ -182,7 +177,26 @@ def _finish(
 
 
 @kernel
-def _set_parameters(
+def draw_assignments(
+    state: ChainState,
+    work: MarginalWork,
+    params: Parameters,
+    density: Array,
+    smooth: bool,
+    rng: Stream,
+) -> None:
+    """Draw each study's cell, given its density at these parameters. It fills ``work.exact``."""
+    window, threshold = params.scalars[0], work.threshold
+    for i in range(threshold.size):
+        threshold[i], state.cell[i] = uniform(rng) * density[i], window.first
+    log_likelihood(params, work.studies, work.exact, smooth, threshold, state.cell)
+    for i in range(threshold.size):
+        # Rounding could leave a threshold just above the whole sum.
+        state.cell[i] = min(state.cell[i], window.last)
+
+
+@kernel
+def set_parameters(
     state: ChainState,
     components: Components,
     params: Parameters,

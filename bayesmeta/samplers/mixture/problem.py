@@ -98,9 +98,9 @@ def standardise(problem: MixtureProblem) -> ScaledProblem:
         _collinearity(problem.w),
     )
     scale_priors = [
-        _scale(problem.tau_between, unit, 1e30),
-        _scale(problem.dispersion, unit if problem.smooth else 1.0, 1e30),
-        _scale(problem.sigma_omega, 1.0, 1e9),
+        (problem.tau_between, unit, 1e30),
+        (problem.dispersion, unit if problem.smooth else 1.0, 1e30),
+        (problem.sigma_omega, 1.0, 1e9),
     ]
     return ScaledProblem(
         y=(np.asarray(problem.y, float) - location) / unit,
@@ -108,8 +108,22 @@ def standardise(problem: MixtureProblem) -> ScaledProblem:
         x=np.array(problem.x.T, float, order="C"),
         w=np.array(problem.w.T, float, order="C"),
         settings=np.array([settings], _SETTINGS),
-        scale_priors=np.array(scale_priors, _SCALE_PRIOR),
+        scale_priors=scale_records(scale_priors),
     )
+
+
+def with_data(problem: ScaledProblem, y: Array, v: Array, x: Array, w: Array) -> ScaledProblem:
+    """The same priors for a copy of other data, which are in the same units."""
+    settings = problem.settings.copy()
+    settings["typical_v"] = np.median(v)
+    settings["x_collinearity"], settings["w_collinearity"] = _collinearity(x.T), _collinearity(w.T)
+    y, v, x, w = (np.array(values, float, order="C") for values in (y, v, x, w))
+    return ScaledProblem(y, v, x, w, settings, problem.scale_priors)
+
+
+def scale_records(priors: list[tuple[ScalePrior, float, float]]) -> Array:
+    """From each prior, its unit and its limit."""
+    return np.array([_scale(*each) for each in priors], _SCALE_PRIOR)
 
 
 def _collinearity(moderators: Array) -> float:

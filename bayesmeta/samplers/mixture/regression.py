@@ -51,9 +51,16 @@ def update_coefficients(
     work: CoefficientWork,
     rng: Stream,
 ) -> None:
-    """Update the indicators, then draw the intercept and slopes together from their normal."""
-    p = state.slope.size
     _cross_products(problem, state, components, work)
+    draw_coefficients(problem, state, work, rng)
+
+
+@kernel
+def draw_coefficients(
+    problem: ScaledProblem, state: ChainState, work: CoefficientWork, rng: Stream
+) -> None:
+    """From ``work.products``: update the indicators, then draw the intercept and slopes together."""
+    p = state.slope.size
     if problem.settings[0].select:
         _set_factor(problem, state, work)
         _set_moments(work.factor, work.moments)
@@ -225,12 +232,12 @@ def _log_posterior(
         return prior
     set_precisions(state.precision, problem.v, settings.smooth, dispersion)
     within = set_statistics(components, n, state.residual, state.precision)
-    likelihood = 0.5 * (_sum_of_logs(state.precision) - within)
+    likelihood = 0.5 * (log_product(state.precision) - within)
     return prior + likelihood + collapsed_log_likelihood(components.stats, n, tau, settings)[0]
 
 
 @kernel
-def _sum_of_logs(values: Array) -> float:
+def log_product(values: Array) -> float:
     product, result = 1.0, 0.0
     for i in range(values.size):
         product *= values[i]

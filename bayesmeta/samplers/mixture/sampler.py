@@ -74,9 +74,12 @@ class MixtureSampler:
         adapted = self._run(self._adapting(0.2), _ADAPT)
         self._plan(adapted.dispersion[:, _ADAPT // 2 :])
         pilot = self._run(self._adapting(0.05), _PILOT)
-        scales = pilot.sigma_omega, pilot.dispersion, pilot.tau_between
+        self._sweeps = sweeps_per_draw(np.array(self._watched(pilot)))
+
+    def _watched(self, pilot: Trace) -> list[Array]:
+        """The parameters that may be slow."""
         slopes = np.concatenate([pilot.slope, abs(pilot.weight_slope)], axis=-1)
-        self._sweeps = sweeps_per_draw(np.array([*scales, *np.moveaxis(slopes, -1, 0)]))
+        return [pilot.sigma_omega, pilot.dispersion, pilot.tau_between, *np.moveaxis(slopes, -1, 0)]
 
     def _plan(self, dispersions: Array) -> None:
         """Bin the studies finely enough for the smaller of these dispersions."""

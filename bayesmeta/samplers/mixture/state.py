@@ -83,11 +83,11 @@ def initial_state(problem: ScaledProblem, rng: Generator) -> ChainState:
     settled on a few wide ones can take long to leave.
     """
     (p, k), q, settings = problem.x.shape, len(problem.w), problem.settings[0]
-    tau = _initial_scale(problem.scale_priors[TAU], 1.0, rng)
-    dispersion = _initial_scale(
+    tau = initial_scale(problem.scale_priors[TAU], 1.0, rng)
+    dispersion = initial_scale(
         problem.scale_priors[DISPERSION], 0.2 if settings["smooth"] else 1.0, rng
     )
-    sigma = _initial_scale(problem.scale_priors[SIGMA], 1 + k / 4, rng, ceiling=min(2 + k**0.5, 30))
+    sigma = initial_scale(problem.scale_priors[SIGMA], 1 + k / 4, rng, ceiling=min(2 + k**0.5, 30))
     offset = rng.random()
     weight_slope = settings["weight_mean"] + rng.normal(size=q) * (
         settings["weight_sd"] * math.exp(-rng.random() * math.log1p(settings["weight_sd"] ** 2))
@@ -115,7 +115,7 @@ def _in_runs(cell: Array, rng: Generator) -> Array:
     return np.repeat(cells[order], sizes[order])
 
 
-def _initial_scale(prior: Any, guess: float, rng: Generator, ceiling: float = np.inf) -> float:
+def initial_scale(prior: Any, guess: float, rng: Generator, ceiling: float = np.inf) -> float:
     """A draw from the prior times a log-normal about the guess, falling fast above the ceiling."""
     grid = np.geomspace(prior["lower"], prior["upper"], 2002)[1:-1]
     x = (grid * prior["unit"]) ** prior["power"]

@@ -71,7 +71,7 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def _refresh(problem: ScaledProblem, state: ChainState) -> None:
+def refresh(problem: ScaledProblem, state: ChainState) -> None:
     smooth, dispersion = problem.settings[0].smooth, state.scalars[0].dispersion
     set_residuals(state.residual, problem.y, problem.x, state.slope)
     set_precisions(state.precision, problem.v, smooth, dispersion)
@@ -91,7 +91,7 @@ def _run(
     probit, components, weights, coefficients, marginal, stream = work
     rng = stream[0]
     if sweeps[0] == 0:
-        _refresh(problem, state)
+        refresh(problem, state)
     for sweep in range(sweeps[0], sweeps[1]):
         update_assignments(state, components, schedule.assignments, rng)
         draw_latent_positions(state, weights.depth, rng)

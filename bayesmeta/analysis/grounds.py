@@ -77,3 +77,10 @@ def spikes(found: Interpretation) -> str:
         f"The {'further ' if judged else ''}modes of {names} are no finding: that "
         f"model puts the effects on a few points, and so splits even normal ones.{remedy}"
     )
+
+
+def unclustered(found: Interpretation) -> str:
+    if not found.unclustered:
+        return ""
+    names = enumerated(list(map(repr, found.unclustered)))
+    return f"The further modes of {names} go once the clusters are allowed for."

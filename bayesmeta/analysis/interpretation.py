@@ -78,6 +78,8 @@ class Interpretation:
     far_row: FarRow | None = None
     #: The discrete models that have more modes than are believed.
     spiky: list[str] = field(default_factory=list)
+    #: The smooth ones that have, but ignore clusters that the shape's judge allows for.
+    unclustered: list[str] = field(default_factory=list)
 
 
 def size_of(studies: Studies, cluster: str | None, rows: Array | None = None) -> Size:
@@ -133,14 +135,23 @@ def interpret(
         shape=shape,
         shape_failed=shape is None and Standing.ANY_SHAPE in standings.values(),
         far_row=_far_row(fit, choice, shape),
-        spiky=[
-            name
-            for name, each in fits.items()
-            if each.model.about.standing is Standing.DISCRETE
-            and each.converged
-            and len(each.predictive(at=STUDIES).modes) > believed
-        ],
+        spiky=_more_modes(fits, Standing.DISCRETE, believed),
+        unclustered=_more_modes(fits, Standing.ANY_SHAPE, believed)
+        if shape is not None and shape.clustered and not shape.without_outlier
+        else [],
     )
+
+
+def _more_modes(fits: Mapping[str, Fit], standing: Standing, believed: int) -> list[str]:
+    """The converged fits of this standing, without clusters, that have more modes than so many."""
+    return [
+        name
+        for name, fit in fits.items()
+        if fit.model.about.standing is standing
+        and fit.model.cluster is None
+        and fit.converged
+        and len(fit.predictive(at=STUDIES).modes) > believed
+    ]
 
 
 def _far_row(fit: Fit, choice: Choice, shape: Shape | None) -> FarRow | None:

@@ -189,7 +189,8 @@ class Analysis(Printable):
         """Why this model is reported, and how the others' results may mislead."""
         fits = {name: fit for name, fit in self.fits.items() if fit.converged}
         doubts = (doubt_of_phi(fit, f"The {name!r} model") for name, fit in fits.items())
-        return list(filter(None, [self.grounds, joined(grounds.spikes(self.found), *doubts)]))
+        others = joined(grounds.unclustered(self.found), grounds.spikes(self.found), *doubts)
+        return list(filter(None, [self.grounds, others]))
 
     @property
     def heading(self) -> str:

@@ -49,8 +49,9 @@ def analyze(
     """Audit the studies, fit the models that suit them, and compare those.
 
     By default these are the fixed-effect and two-level models and both forms of the mixture, and
-    with ``cluster`` the three-level and dependent models too. Where counts are sparse or studies
-    are few, it adds and reports forms with the exact likelihood or with published priors.
+    with ``cluster`` the three-level and dependent models and both clustered mixtures too. Where
+    counts are sparse or studies are few, it adds and reports forms with the exact likelihood or
+    with published priors.
 
     Parameters
     ----------

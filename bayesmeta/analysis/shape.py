@@ -8,6 +8,7 @@ from bayesmeta.data.places import STUDIES
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
+from bayesmeta.results.fit import Fit
 
 # docs/calibration.md shows how often these rules mislead.
 #: Modes are a finding only if they all have this prominence, and the mixture predicts better.
@@ -31,6 +32,13 @@ class LongTail(Enum):
     BOTH = auto()
 
 
+class Place(Enum):
+    """Where a shape lies, by the names of the two forms of the mixture with clusters."""
+
+    WITHIN = "effects"
+    BETWEEN = "clusters"
+
+
 @dataclass(frozen=True)
 class Shape:
     """The shape of the effects over all the studies, as a model that can take any finds it."""
@@ -45,37 +53,72 @@ class Shape:
     tail: LongTail | None = None
     #: Whether this is the shape without the outlier, which alone would change what is said.
     without_outlier: bool = False
+    #: Whether the model allows for clusters.
+    clustered: bool = False
+    #: Where it clearly lies, if it is clearly not normal.
+    place: Place | None = None
+    #: The modes within a typical cluster, if those are a finding and the overall ones are not.
+    inner_modes: tuple[float, ...] = ()
 
     @property
-    def claim(self) -> tuple[int, bool, LongTail | None]:
-        return len(self.modes), self.doubt is None, self.tail
+    def claim(self) -> tuple[int, bool, LongTail | None, int]:
+        return len(self.modes), self.doubt is None, self.tail, len(self.inner_modes)
 
 
 def find_shape(evidence: Evidence, outlier: Outlier | None) -> Shape | None:
-    """None unless some converged model can take any shape."""
-    fits = {name: fit for name, fit in evidence.fits.items() if fit.converged}
-    standings = {name: fit.model.about.standing for name, fit in fits.items()}
-    judges = [name for name in fits if standings[name] is Standing.ANY_SHAPE]
+    """None unless some converged model can take any shape.
+
+    Where such models allow for the clusters, those that ignore them have no say.
+    """
+    standings = {name: fit.model.about.standing for name, fit in evidence.fits.items()}
+    judges = [name for name in standings if standings[name] is Standing.ANY_SHAPE]
+    judges = [name for name in judges if evidence.fits[name].model.cluster] or judges
+    rivals = [name for name in standings if standings[name].is_normal]
+    judges, rivals = (
+        [x for x in names if evidence.fits[x].converged] for names in (judges, rivals)
+    )
     if not judges:
         return None
-    judge = max(judges, key=lambda name: evidence.scores(name)["elpd"].sum())
-    rivals = [name for name in fits if standings[name].is_normal]
-    shape = _judged(evidence, judge, rivals)
-    if outlier is None or shape.claim == (1, True, None):
+    judges.sort(key=lambda name: -evidence.scores(name)["elpd"].sum())
+    shape = _judged(evidence, judges, rivals)
+    if outlier is None or shape.claim == (1, True, None, 0):
         return shape
-    rest = _judged(outlier.rest, judge, rivals)
+    rest = _judged(outlier.rest, judges, rivals)
     return shape if rest.claim == shape.claim else replace(rest, without_outlier=True)
 
 
-def _judged(evidence: Evidence, judge: str, rivals: list[str]) -> Shape:
-    fit = evidence.fits[judge]
+def _judged(evidence: Evidence, judges: list[str], rivals: list[str]) -> Shape:
+    """By the first of the judges."""
+    judge, fit = judges[0], evidence.fits[judges[0]]
     better = all(evidence.is_better(judge, rival) for rival in rivals) if rivals else None
     shape = judge_shape(fit.predictive(at=STUDIES), better)
     # A normal model's distribution has several modes only where its moderators part the studies.
     counts = (len(evidence.fits[rival].predictive(at=STUDIES).modes) for rival in rivals)
     if 1 < len(shape.modes) <= max(counts, default=1):
         shape = replace(shape, doubt=None, explained=True)
+    if fit.model.cluster is not None:
+        shape = replace(shape, clustered=True)
+        shape = _placed(shape, evidence, judges) if better and not shape.explained else shape
     return replace(shape, error=max(shape.error, marginals.overall_mean(fit).mcci))
+
+
+def _place(fit: Fit) -> Place:
+    return Place(fit.model.options()["assign"])
+
+
+def _placed(shape: Shape, evidence: Evidence, judges: list[str]) -> Shape:
+    """Add where the shape lies, for a mixture with clusters that beats the normal models."""
+    fit = evidence.fits[judges[0]]
+    others = [name for name in judges if _place(evidence.fits[name]) is not _place(fit)]
+    if others and all(evidence.is_better(judges[0], name) for name in others):
+        shape = replace(shape, place=_place(fit))
+    found = len(shape.modes) > 1 and shape.doubt is None
+    if found or _place(fit) is Place.BETWEEN or any(x.terms for x in fit.model.designs()):
+        return shape
+    draws = fit.draws | {"tau_cluster": 0 * fit.draws["tau_cluster"]}
+    inner = judge_shape(Fit(fit.model, draws, fit.sampler, fit.settings).predictive(), True)
+    distinct = len(inner.modes) > 1 and inner.doubt is None
+    return replace(shape, inner_modes=inner.modes) if distinct else shape
 
 
 def judge_shape(density: EffectDistribution, better: bool | None) -> Shape:

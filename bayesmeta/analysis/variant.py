@@ -11,6 +11,7 @@ from bayesmeta.data.counts import COUNTED, Counts, counts_of, is_common
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import option
 from bayesmeta.data.studies import Studies
+from bayesmeta.models.mixture_clusters import NAMES
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.published import Source, source_for
@@ -51,8 +52,10 @@ class Variant:
         return ", exact" * (self.likelihood == EXACT) + f", {kind} priors" * bool(self.priors)
 
     def of(self, usual: ModelSet) -> ModelSet:
-        """Its forms of the model that the design calls for, and of the one that judges shapes."""
-        names = ["three-level" if "three-level" in usual.models else "two-level", "smooth mixture"]
+        """Its forms of the model that the design calls for, and of those that judge shapes."""
+        judges = [x for x in NAMES.values() if x in usual.models and self.likelihood == NORMAL]
+        names = ["three-level" if "three-level" in usual.models else "two-level"]
+        names += judges or ["smooth mixture"]
         own: dict[str, Any] = {"likelihood": self.likelihood, "priors": self.priors}
         found = {name: usual.models[name] for name in names if name in usual.models}
         return ModelSet({n + self.suffix: (kind, x | own) for n, (kind, x) in found.items()})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesmeta.analysis.interpretation import Interpretation, Size
-from bayesmeta.analysis.shape import Doubt, LongTail, Shape
+from bayesmeta.analysis.shape import Doubt, LongTail, Place, Shape
 from bayesmeta.answers.phrases import chance, joined, reported, reported_together
 from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
@@ -38,6 +38,11 @@ _TAILS = {
     LongTail.LOW: ", and a long tail of low effects",
     LongTail.HIGH: ", and a long tail of high effects",
     LongTail.BOTH: ", and long tails on both sides",
+}
+_PLACES = {
+    None: "",
+    Place.WITHIN: "The departure from a normal shape lies within the clusters, not between them.",
+    Place.BETWEEN: "The departure from a normal shape lies between the clusters, not within them.",
 }
 
 
@@ -130,23 +135,43 @@ def shape(found: Interpretation) -> str:
     if found.shape.without_outlier:
         many = found.far_row is not None and len(found.far_row.effects) > 1
         start = f"Apart from {'those rows' if many else 'that row'}, a"
-    blind = ", but ignores the clusters," * (found.size.clusters is not None)
+    clusters = ", but ignores the clusters," * (found.size.clusters is not None)
+    if found.shape.clustered:
+        clusters = ", and allows for the clusters,"
     modes = _modes(found, found.shape)
-    return f"{start} model that lets the effects take any shape{blind} finds {modes}"
+    return joined(
+        f"{start} model that lets the effects take any shape{clusters} finds {modes}",
+        _inner_modes(found, found.shape) or _PLACES[found.shape.place],
+    )
+
+
+def _near(found: Interpretation, modes: tuple[float, ...], error: float) -> str:
+    return enumerated([reported(found.pooled.measure, x, error) for x in modes])
+
+
+def _inner_modes(found: Interpretation, shape: Shape) -> str:
+    if not shape.inner_modes:
+        return ""
+    return (
+        f"Within a typical cluster there are {len(shape.inner_modes)} clear modes, near "
+        f"{_near(found, shape.inner_modes, shape.error)}, which the differences between clusters "
+        "blur."
+    )
 
 
 def _modes(found: Interpretation, shape: Shape) -> str:
-    places = enumerated([reported(found.pooled.measure, x, shape.error) for x in shape.modes])
+    places = _near(found, shape.modes, shape.error)
     units, count = "clusters" if found.size.clusters else "studies", found.informative.independent
     if len(shape.modes) == 1:
-        few = f" So few {units} ({count}) cannot rule out a second." * (count < _FEW_FOR_A_SHAPE)
+        few = f" So few {units} ({count}) cannot rule out a second."
+        few *= count < _FEW_FOR_A_SHAPE and not shape.inner_modes
         return f"one mode (peak), near {places}{_TAILS[shape.tail]}.{few}"
     several = f"{len(shape.modes)} modes (peaks), near {places}"
     if shape.explained:
         return f"{several}. The moderators account for them, so read those rather than the mean."
     if shape.doubt is None:
         return f"{several}, so the mean may describe few studies."
-    clustered = " Clusters too can look like modes." * (units == "clusters")
+    clustered = " Clusters too can look like modes." * (units == "clusters" and not shape.clustered)
     return f"{several}. {_DOUBTS[shape.doubt]}.{clustered}"
 
 

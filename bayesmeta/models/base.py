@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayesmeta.covariance import Structure, structure
 from bayesmeta.data.studies import Studies
 from bayesmeta.models import published_use
 from bayesmeta.models.effects.drawn import DrawnEffects
@@ -165,6 +166,10 @@ class Model(Specification):
         data = self._studies, self.design, self.likelihood
         return IntegratedEffects(*data, self.components, self._units())
 
+    def _structure(self) -> Structure:
+        codes = None if self.cluster is None else self._units()
+        return structure(self._studies.v, sampling=self._studies.sparse_covariance, codes=codes)
+
     def _regression(self) -> Regression | None:
         """None unless the coefficients are normal given the studies and the other parameters."""
         prior = self.prior_set.coefficients(len(self.design.terms))
@@ -296,6 +301,9 @@ class Model(Specification):
         options = Model.options(self) | {"cluster": self.cluster}
         shared = ["intercept", "slope", "selection", "tau", "tau2"]
         return self._remade(MODELS["TwoLevel"], options, shared)
+
+    def shape_of_clusters(self) -> "Model | None":
+        return None
 
     def _remade(self, kind: Any, options: dict[str, Any], keys: Sequence[str]) -> "Model":
         """A model of the same studies that keeps our priors of some keys."""

@@ -8,7 +8,9 @@ import numpy as np
 from bayesmeta.data.design import Design, build_design
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
-from bayesmeta.models.base import Model
+from bayesmeta.models import mixture_clusters
+from bayesmeta.models.base import MODELS, Model
+from bayesmeta.models.effects.clustered_mixture import clustered_effects
 from bayesmeta.models.effects.count_mixture import CountEffects, DrawnCountEffects
 from bayesmeta.models.effects.mixture import DrawnMixtureEffects, MixtureEffects, standard_means
 from bayesmeta.models.exact_counts import family
@@ -17,6 +19,7 @@ from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.samplers.mixture import probit
+from bayesmeta.samplers.mixture.clustered.layout import Layout
 from bayesmeta.samplers.protocol import Sampler
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, listing
@@ -39,11 +42,18 @@ class Mixture(Model):
     Parameters
     ----------
     studies, moderators, select, priors, likelihood
-        As for `FixedEffect`, but the studies' sampling errors must be independent, and
-        ``likelihood="exact"`` needs ``smooth=True``.
+        As for `FixedEffect`, but the only sampling covariance that it takes is that of
+        `Studies.with_correlation`. That and ``likelihood="exact"`` need ``smooth=True``.
+    cluster
+        A column that groups the effects. Each cluster adds its own normal effect, with SD
+        ``tau_cluster``, to the true effects in it. This needs ``smooth=True`` and normal estimates.
+    assign
+        What has a component. With ``"effects"`` each effect does, so the shape lies within the
+        clusters. With ``"clusters"`` all of a cluster's effects share one, so it lies between them.
     weight_moderators
         Moderators of the weights, which let the distribution's shape change. By default they are
-        the ``moderators``; ``"1"`` means none.
+        the ``moderators``; ``"1"`` means none. With ``assign="clusters"`` they cannot vary within
+        a cluster, and the default is none if one of the ``moderators`` does.
     smooth
         Replace ``phi·v_i`` by ``v_i + tau_within²``. True effects are then continuous rather than
         discrete, and prediction intervals cover better.
@@ -72,18 +82,39 @@ class Mixture(Model):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        cluster: str | None = None,
+        assign: str = "effects",
     ) -> None:
-        in_weights = moderators if weight_moderators is None else weight_moderators
-        self._set_data(studies, moderators, select, likelihood, in_weights=in_weights)
-        self.weight_design = build_design(self._studies, in_weights)
         self.smooth = validate.flag("smooth", smooth)
+        self._assign = mixture_clusters.checked_assign(assign, cluster)
+        in_weights = moderators if weight_moderators is None else weight_moderators
+        needs = [] if cluster is None else [cluster]
+        self._set_data(studies, moderators, select, likelihood, needs, in_weights)
+        self.cluster = cluster
         self._require_own_likelihood()
+        if not self.is_independent():
+            mixture_clusters.require_supported(self._studies, cluster, smooth, likelihood)
+        self.weight_design = build_design(self._studies, in_weights)
+        if cluster is not None and assign == "clusters":
+            self.weight_design = mixture_clusters.weights_of_clusters(
+                self._studies, cluster, self.weight_design, asked=weight_moderators is not None
+            )
         self._dispersion = "tau_within" if smooth else "phi"
         self._truncation = (
             None if truncation is None else validate.count("truncation", truncation, 3)
         )
-        self._set_priors(priors, karabatsos_priors() | _unitless())
+        paper = karabatsos_priors()
+        self._set_priors(priors, paper | {"tau_cluster": paper["tau_between"]} | _unitless())
+        if cluster is not None:
+            mixture_clusters.warn_if_not_identified(self._studies, cluster)
         self._warn_if_few(len(self._studies), "studies", "tau and the shape")
+
+    @property
+    def takes_covariance(self) -> bool:
+        return self.has_normal_estimates
+
+    def _layout(self) -> Layout | None:
+        return mixture_clusters.layout(self._studies, self.cluster, self._assign == "clusters")
 
     def _require_own_likelihood(self) -> None:
         name = self.likelihood.name
@@ -102,9 +133,12 @@ class Mixture(Model):
     def population(self, terms: "Terms") -> Any:
         import pymc as pm
 
-        weights, locations, within = self._truncated_mixture(terms)
+        declared = self._truncated_mixture(terms)
+        if (layout := self._layout()) is not None:
+            return mixture_clusters.declare_effects(terms, layout, declared)
+        weights, locations = declared.weights, declared.locations()
         if self.smooth:
-            return pm.NormalMixture("theta", weights, locations, within, dims="study")
+            return pm.NormalMixture("theta", weights, locations, declared.within, dims="study")
         chosen = pm.Categorical("assignment", weights, dims="study")
         return pm.Deterministic(
             "theta", locations[np.arange(len(self._studies)), chosen], dims="study"
@@ -113,12 +147,15 @@ class Mixture(Model):
     def marginal(self, terms: "Terms") -> None:
         import pymc as pm
 
-        weights, locations, within = self._truncated_mixture(terms)
-        sd = pm.math.sqrt(terms.phi * self._studies.v + within**2)[:, None]
-        pm.NormalMixture("y", weights, locations, sd, observed=self._studies.y, dims="study")
+        declared = self._truncated_mixture(terms)
+        if (layout := self._layout()) is not None:
+            mixture_clusters.declare_estimates(terms, layout, declared, self._own_coords())
+            return
+        sd = pm.math.sqrt(terms.phi * self._studies.v + declared.within**2)[:, None]
+        given = declared.weights, declared.locations(), sd
+        pm.NormalMixture("y", *given, observed=self._studies.y, dims="study")
 
-    def _truncated_mixture(self, terms: "Terms") -> tuple[Any, Any, Any]:
-        """Each study's weights and component means, and the SD within a component."""
+    def _truncated_mixture(self, terms: "Terms") -> mixture_clusters.Declared:
         import pymc as pm
 
         dispersion = terms.parameter(self._dispersion)
@@ -128,9 +165,11 @@ class Mixture(Model):
         weights, typical = self._weights(terms)
         terms.shift = (typical * means).sum()
         variance = (typical * (means - terms.shift) ** 2).sum() + within**2
+        if self.cluster is not None:
+            variance += terms.parameter("tau_cluster") ** 2
         pm.Deterministic("tau", pm.math.sqrt(variance))
         pm.Deterministic("end_mass", (weights[..., 0] + weights[..., -1]).mean())
-        return weights, mean[:, None] + means, within
+        return mixture_clusters.Declared(weights, mean, means, within)
 
     def _weights(self, terms: "Terms") -> tuple[Any, Any]:
         """The weights for each study, and at the average moderators.
@@ -154,15 +193,21 @@ class Mixture(Model):
         own = default_priors(self._studies, ["tau_between"]) | _unitless()
         if self.smooth:
             del own["phi"]
-            # A narrower prior splits normal effects into clumps; see docs/calibration.md.
-            own["tau_within"] = Prior("HalfNormal", sigma=0.75 * self._unit)
+            own |= dict.fromkeys(self._scales(), own["tau_between"])
+            # A narrower prior within components splits normal effects into clumps; see
+            # docs/calibration.md.
+            narrow = "tau_cluster" if self._assign == "clusters" else "tau_within"
+            own[narrow] = Prior("HalfNormal", sigma=0.75 * self._unit)
         if terms := self.weight_design.terms:
             own["weight_slope"] = Prior("Normal", mu=0, sigma=2 / math.sqrt(len(terms)))
         return own
 
+    def _scales(self) -> list[str]:
+        return [self._dispersion, *["tau_cluster"] * (self.cluster is not None)]
+
     def describe(self) -> About:
         variance = "v + tau_within²" if self.smooth else "phi·v"
-        return About(
+        about = About(
             "smooth mixture" if self.smooth else "mixture",
             "an infinite mixture with ordered-probit weights",
             f"y ~ Σ ω[j]·Normal(xβ + μ[j], {variance}),  μ[j] ~ Normal(0, tau_between²)",
@@ -172,6 +217,7 @@ class Mixture(Model):
                 "Karabatsos, Walker and Talbott. A Bayesian Nonparametric Meta-Analysis Model.",
             ),
         )
+        return about if self.cluster is None else mixture_clusters.described(about, self._assign)
 
     def caveat(self) -> str:
         if not self.weight_design.terms:
@@ -214,16 +260,21 @@ class Mixture(Model):
             with mixture.to_pymc():
                 idata = pm.sample(step=mixture.step())
         """
+        from bayesmeta.samplers.mixture.clustered.step import ClusterStep
         from bayesmeta.samplers.mixture.count_step import CountStep
         from bayesmeta.samplers.mixture.truncated import MixtureStep
 
         if not self.has_normal_estimates:
             return CountStep.for_counts(self._truncated(), family(self._studies), model)
-        return MixtureStep.for_model(self._truncated(), model)
+        return (MixtureStep if self._layout() is None else ClusterStep).for_model(
+            self._truncated(), model
+        )
 
     def _truncated(self) -> probit.Truncated:
         x, w = self.design.standardised, self.weight_design.standardised
-        return probit.Truncated(self._studies.y, self._studies.v, x, w, self._window)
+        if (layout := self._layout()) is not None and layout.assigns_clusters:
+            w = w[layout.leaders]
+        return probit.Truncated(self._studies.y, self._studies.v, x, w, self._window, layout)
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
         priors = self.prior_set
@@ -232,13 +283,18 @@ class Mixture(Model):
             **{key: priors.scale(key) for key in ("tau_between", "sigma_omega")},
             "dispersion": priors.scale(self._dispersion),
         }
-        if self._truncation is not None or None in parts.values():
+        layout, of_clusters = self._layout(), [priors.scale(key) for key in self._scales()[1:]]
+        if self._truncation is not None or None in [*parts.values(), *of_clusters]:
             return None
         from bayesmeta.samplers.mixture.problem import MixtureProblem
         from bayesmeta.samplers.mixture.sampler import MixtureSampler
 
-        y, v, x, w, _ = self._truncated()
-        problem = MixtureProblem(y, v, x, w, self.smooth, selection=priors.selection, **parts)
+        data = *self._truncated()[:3], self.weight_design.standardised
+        problem = MixtureProblem(*data, self.smooth, selection=priors.selection, **parts)
+        if layout is not None:
+            from bayesmeta.samplers.mixture.clustered.sampler import ClusterSampler
+
+            return ClusterSampler(problem, layout, *of_clusters, **common)
         if self.has_normal_estimates:
             return MixtureSampler(problem, **common)
         from bayesmeta.samplers.mixture.count_sampler import CountSampler
@@ -246,10 +302,13 @@ class Mixture(Model):
         return CountSampler(problem, family(self._studies), **common)
 
     def _pymc_sampler(self, **common: Any) -> Sampler:
+        from bayesmeta.samplers.mixture.clustered.step import TruncatedClusterSampler
         from bayesmeta.samplers.mixture.count_step import TruncatedCountSampler
         from bayesmeta.samplers.mixture.truncated import TruncatedSampler
 
         given = self.to_pymc(), self._truncated(), self._added()
+        if self._layout() is not None:
+            return TruncatedClusterSampler(*given, **common)
         if self.has_normal_estimates:
             return TruncatedSampler(*given, **common)
         return TruncatedCountSampler(*given, family=family(self._studies), **common)
@@ -261,6 +320,8 @@ class Mixture(Model):
         ends = self._window if sampler == "pymc" else probit.UNBOUNDED
         y, v, plain = self._studies.y, self._studies.v, self.extension is None
         given = y, v, self.design, self.weight_design, ends, self._regression()
+        if (layout := self._layout()) is not None:
+            return clustered_effects(layout, plain)(*given, layout, self._structure())
         if self.has_normal_estimates:
             return (MixtureEffects if plain else DrawnMixtureEffects)(*given)
         kind = CountEffects if plain else DrawnCountEffects
@@ -270,9 +331,15 @@ class Mixture(Model):
         found, truncated = super().free_variables(draws, theta, rng), self._truncated()
         if "component_z" not in found:
             found["component_z"] = standard_means(draws, truncated, rng)
+        if self.cluster is not None and self._assign == "effects":
+            found["cluster_z"] = draws["cluster_effect"] / draws["tau_cluster"][..., None]
         return found
 
     def _latent(self, draws: Draws, theta: Array, rng: np.random.Generator) -> Draws:
+        if (layout := self._layout()) is not None and layout.assigns_clusters:
+            return {
+                "cluster_mean": draws["cell_mean"][..., layout.leaders] + draws["cluster_effect"]
+            }
         cells = np.clip(draws["cell"], *self._window) - self._window[0]
         return {} if self.smooth else {"assignment": cells.astype(int)}
 
@@ -282,21 +349,36 @@ class Mixture(Model):
             "weight_slope": "weight_moderator",
             "assignment": "study",
         }
+        if not self.is_independent():
+            own |= dict.fromkeys(("cluster_z", "cluster_mean"), "cluster")
+            own["shared_error"] = mixture_clusters.SAMPLES
         return {name: [dim] for name, dim in own.items()} | super().dims()
 
     def log_bayes_factors(self) -> dict[str, float]:
         raise InputError("Bayes factors are for the normal models. Judge a mixture with compare().")
 
     def _own_variables(self, draws: Draws) -> Draws:
-        names = ("tau", "tau_between", self._dispersion, "sigma_omega", "n_components")
+        names = ("tau", "tau_between", *self._scales(), "sigma_omega", "n_components")
         return {name: draws[name] for name in names}
 
     def _other_shape(self) -> Model:
-        if not self.has_normal_estimates:  # Counts have no discrete mixture.
+        if self.cluster is not None:
+            options = Model.options(self) | {"cluster": self.cluster}
+            return self._remade(MODELS["ThreeLevel"], options, ["intercept", "slope", "selection"])
+        # The discrete mixture takes neither counts nor a correlation.
+        if not (self.has_normal_estimates and self.is_independent()):
             return super()._other_shape()
         options = self.options() | {"smooth": not self.smooth}
         shared = [key for key in self.priors if not key.startswith(self._dispersion)]
         return self._remade(Mixture, options, shared)
+
+    def shape_of_clusters(self) -> Model | None:
+        if self.cluster is None or self.extension is not None:
+            return None
+        other = "effects" if self._assign == "clusters" else "clusters"
+        options = self.options() | {"assign": other, "weight_moderators": "1"}
+        keys = ["intercept", "slope", "selection", "tau_between", "sigma_omega", "sigma_omega2"]
+        return self._remade(Mixture, options, keys)
 
     def designs(self) -> list[Design]:
         return [self.design, self.weight_design]
@@ -306,6 +388,7 @@ class Mixture(Model):
             "component": np.arange(self._window[0], self._window[1] + 1)
         }
         terms = self.weight_design.terms
+        coords |= mixture_clusters.sample_labels(self._studies)
         return coords | ({"weight_moderator": terms} if terms else {})
 
     def _options_for_a_term(self) -> dict[str, Any]:
@@ -313,10 +396,12 @@ class Mixture(Model):
 
     def options(self) -> dict[str, Any]:
         same = self.weight_design.formula == self.design.formula
+        clusters = {"cluster": self.cluster, "assign": self._assign}
         return super().options() | {
             "weight_moderators": None if same else self.weight_design.formula,
             "smooth": self.smooth,
             "truncation": self._truncation,
+            **({} if self.cluster is None else clusters),
         }
 
     def _of_rows(self, rows: Array) -> Self:

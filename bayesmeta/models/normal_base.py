@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bayesmeta.covariance import Structure, structure
 from bayesmeta.data.matrices import require_small_joint_blocks
+from bayesmeta.models import mixture_clusters
 from bayesmeta.models.base import Model
 from bayesmeta.models.count_evidence import count_bayes_factors
 from bayesmeta.models.effects.normal import NormalEffects
@@ -161,12 +162,20 @@ class NormalModel(Model):
         return super().options() | ({"cluster": self.cluster} if self.scales else {})
 
     def _other_shape(self) -> Model:
-        if self._studies.sparse_covariance is not None:
-            raise InputError("the mixture takes no covariance")
         if self.likelihood.name not in Mixture.likelihoods:
             raise InputError(f"the mixture does not support likelihood={self.likelihood.name!r}")
+        cluster = self.cluster if self.has_normal_estimates else None
+        if lack := mixture_clusters.unsupported(self._studies, cluster):
+            raise InputError(f"the mixture {lack}")
         options = Model.options(self) | {"weight_moderators": "1", "smooth": True}
+        options["cluster"] = cluster
         return self._remade(Mixture, options, ["intercept", "slope", "selection"])
+
+    def shape_of_clusters(self) -> Model | None:
+        try:
+            return self.other_shape().shape_of_clusters()
+        except InputError:
+            return None
 
     def log_bayes_factors(self) -> dict[str, float]:
         if self.count_family() is not None and not self._suits_a_grid:

@@ -18,7 +18,7 @@ from bayesmeta.util.types import Draws
 Priors = Mapping[str, Prior] | str | None
 
 #: Standard deviations. A 2 after the key puts the prior on the variance.
-_DEVIATIONS = ("tau", "tau_between", "tau_within", "sigma_omega")
+_DEVIATIONS = ("tau", "tau_between", "tau_within", "tau_cluster", "sigma_omega")
 _NEEDS = {
     "slope": "moderators and select=False",
     "selection": "select=True",

@@ -20,7 +20,7 @@ from bayesmeta.util.types import Array
 
 PUBLISHED = "published"
 #: The SDs whose squares add up to about tau².
-SCALES = ("tau", "tau_between", "tau_within")
+SCALES = ("tau", "tau_between", "tau_within", "tau_cluster")
 _SLOPES = ("slope", "selection")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from bayesmeta.data.design import formula_columns
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
-from bayesmeta.models import registry
+from bayesmeta.models import mixture_clusters, registry
 from bayesmeta.models.base import Model
 from bayesmeta.results.questions.sensitivity import FEWEST_FOR_A_SHAPE
 from bayesmeta.util.errors import InputError, suggest
@@ -63,19 +63,33 @@ def suited(
         else:
             models["three-level"] = "ThreeLevel", shared | {"cluster": cluster}
             models["dependent"] = "Dependent", shared | {"cluster": cluster}
-    if studies.sparse_covariance is not None:
-        notes.append("The mixtures were not fitted: they need independent sampling errors.")
-    elif len(studies) < FEWEST_FOR_A_SHAPE:
-        notes.append(f"The mixtures were not fitted: a shape needs {FEWEST_FOR_A_SHAPE} studies.")
-    elif len(studies) > _MOST_FOR_A_MIXTURE:
-        notes.append(
+    mixtures, note = _mixtures(studies, shared, cluster if "three-level" in models else None)
+    return ModelSet(models | mixtures), notes + [note] * bool(note)
+
+
+def _mixtures(
+    studies: Studies, shared: dict[str, Any], cluster: str | None
+) -> tuple[dict[str, tuple[str, dict[str, Any]]], str]:
+    """Those that suit, and why any others do not."""
+    if lack := mixture_clusters.unsupported(studies, cluster):
+        return {}, f"The mixtures were not fitted: the mixture {lack}."
+    if len(studies) < FEWEST_FOR_A_SHAPE:
+        return {}, f"The mixtures were not fitted: a shape needs {FEWEST_FOR_A_SHAPE} studies."
+    if len(studies) > _MOST_FOR_A_MIXTURE:
+        return {}, (
             f"The mixtures were not fitted: past {_MOST_FOR_A_MIXTURE:,} studies they take very "
             "long. Name them in a model set to fit them anyway."
         )
-    else:
-        models["mixture"] = "Mixture", shared
-        models["smooth mixture"] = "Mixture", shared | {"smooth": True}
-    return ModelSet(models), notes
+    smooth, note = shared | {"smooth": True}, ""
+    forms = {"mixture": shared} if studies.assumed_correlation is None else {}
+    forms["smooth mixture"] = smooth
+    if cluster is not None:
+        for assign, name in mixture_clusters.NAMES.items():
+            forms[name] = smooth | {"cluster": cluster, "assign": assign}
+        if studies.column(cluster).nunique() < FEWEST_FOR_A_SHAPE:
+            del forms[name := mixture_clusters.NAMES["clusters"]]
+            note = f"The {name} was not fitted: its shape needs {FEWEST_FOR_A_SHAPE} clusters."
+    return {name: ("Mixture", options) for name, options in forms.items()}, note
 
 
 def read_model_set(

@@ -60,6 +60,9 @@ class FittedModel(Protocol):
     def note_on_priors(self) -> str:
         """Where a published prior of tau comes from, or that the default one matters here."""
 
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments, but for the priors, that would make it again."""
+
     def title(self) -> str:
         """The call that would make it, without its studies and priors."""
 
@@ -133,6 +136,9 @@ class FittedModel(Protocol):
 
         Raises InputError, with a clause that follows "because", if there is none.
         """
+
+    def shape_of_clusters(self) -> "FittedModel | None":
+        """For clusters, a second such model: the shape may lie within them, or between them."""
 
 
 class Effects(ABC):

@@ -15,6 +15,7 @@ _UNUSED_BY_KERNELS = (
     "mixture/probit.py",
     "mixture/truncated.py",
     "mixture/count_step.py",
+    "mixture/clustered/step.py",
 )
 
 

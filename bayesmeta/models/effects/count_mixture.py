@@ -10,7 +10,6 @@ from bayesmeta.covariance import chunks
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.effects.mixture import DrawnMixtureEffects, MixtureEffects, Occupied
 from bayesmeta.models.likelihoods import Likelihood
-from bayesmeta.samplers.linear import Regression
 from bayesmeta.samplers.mixture import probit
 from bayesmeta.util.types import Array, Draws
 
@@ -41,11 +40,6 @@ class CountEffects(MixtureEffects):
 
     def _estimates(self, d: Draws) -> tuple[Array, Array]:
         return self.true_moments(d)
-
-    def _columns(self, d: Draws, regression: Regression) -> Array:
-        z = np.repeat(regression.z[None], len(d["theta"]), axis=0)
-        z[..., -1] = d["theta"] - regression.level
-        return z
 
     def _log_mixture(self, d: Draws, occupied: Occupied, rows: Any, skip: Any = False) -> Array:
         weights = self._weights(d, occupied, self._w[rows], skip)

@@ -70,6 +70,10 @@ class MixtureEffects(Effects):
     def _phi(d: Draws) -> Array:
         return d.get("phi", np.ones(len(d["intercept"])))[:, None]
 
+    def _spread(self, d: Draws) -> Array:
+        """The variance of a new true effect about its component's mean."""
+        return self._within(d)
+
     def _weights(self, d: Draws, occupied: Occupied, w: Array, skip: Any = False) -> Array:
         """Weights (n, rows of w or 1, slots). The last slot stands for all the empty cells."""
         centre, sigma = probit.centres(d, w)[..., None], d["sigma_omega"][:, None, None]
@@ -97,7 +101,7 @@ class MixtureEffects(Effects):
         first = (weights * occupied.means[:, None]).sum(axis=-1)
         squares = occupied.means**2 + self._uncertainty(d, occupied)
         second = (weights * squares[:, None]).sum(axis=-1)
-        return self._expected(d) + first, second - first**2 + self._within(d)
+        return self._expected(d) + first, second - first**2 + self._spread(d)
 
     def draw_true(self, d: Draws, rng: np.random.Generator) -> Array:
         mean, variance = self.true_moments(d)
@@ -105,10 +109,12 @@ class MixtureEffects(Effects):
 
     def _fresh_locations(self, d: Draws, rng: np.random.Generator) -> Array:
         """Each study's regression value plus the mean of a cell that is drawn anew."""
-        centre = np.broadcast_to(probit.centres(d, self._w), d["cell"].shape)
+        return np.asarray(self._expected(d) + self._fresh_means(d, self._w, rng))
+
+    def _fresh_means(self, d: Draws, w: Array, rng: np.random.Generator) -> Array:
+        centre = np.broadcast_to(probit.centres(d, w), (len(d["cell"]), len(w)))
         cells = np.clip(np.ceil(rng.normal(centre, d["sigma_omega"][:, None])), *self.ends)
-        means = np.stack([self._cell_means(d, i, row, rng) for i, row in enumerate(cells)])
-        return np.asarray(self._expected(d) + means)
+        return np.stack([self._cell_means(d, i, row, rng) for i, row in enumerate(cells)])
 
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
         sd = np.sqrt(self.error_variance(d) + self._within(d))
@@ -122,10 +128,13 @@ class MixtureEffects(Effects):
         return np.asarray(special.logsumexp(terms + np.log(weights), axis=-1))
 
     def log_likelihood(self, d: Draws) -> Array:
-        # A cell that only the study itself occupies counts as empty: its mean is the study's own.
         occupied = self._slots(d)
-        own = occupied.slot[..., None] == np.arange(occupied.shape[1])
-        return self._log_mixture(d, occupied, slice(None), own & (occupied.counts[:, None] == 1))
+        return self._log_mixture(d, occupied, slice(None), self._alone(occupied, slice(None), 1))
+
+    def _alone(self, occupied: Occupied, rows: Any, sizes: Any) -> Any:
+        """Marks the slot of each row, if it holds only so many. Its mean is then theirs alone."""
+        own = occupied.slot[:, rows, None] == np.arange(occupied.shape[1])
+        return own & (occupied.counts[:, None] == sizes)
 
     def group_log_likelihood(
         self, d: Draws, groups: Sequence[Array], rng: np.random.Generator
@@ -181,7 +190,7 @@ class MixtureEffects(Effects):
         for x, w in zip(*where, strict=True):
             weights = self._weights(d, occupied, w[None])[:, 0]
             means, spread = locate(np.r_[1.0, x])
-            variances = spread + self._within(d) + self._phi(d) * variance
+            variances = spread + self._spread(d) + self._phi(d) * variance
             results.append((weights.T, means.T, variances.T))
         return results
 
@@ -189,9 +198,13 @@ class MixtureEffects(Effects):
         """What is normal around the true effects, and with what variance."""
         return self.y, self.error_variance(d)
 
-    def _columns(self, d: Draws, regression: Regression) -> Array:
+    def _columns(self, y: Array, regression: Regression) -> Array:
         """The regression's columns, of which the last holds the estimates."""
-        return regression.z
+        if y.ndim == 1:
+            return regression.z
+        z = np.repeat(regression.z[None], len(y), axis=0)
+        z[..., -1] = y - regression.level
+        return z
 
     def _locator(self, d: Draws, occupied: Occupied) -> Any:
         """Maps a design row to the mean and variance of each slot's location, given the cells."""
@@ -210,7 +223,7 @@ class MixtureEffects(Effects):
                 return centre + np.where(flat, smoothed, level[:, None]), gain + flat * spread
 
             return given_coefficients
-        z, prior = self._columns(d, self.regression), self.regression.prior
+        z, prior = self._columns(y, self.regression), self.regression.prior
         sums = np.stack([occupied.sums(precision * x) for x in np.moveaxis(z, -1, 0)], axis=-1)
         pulls = gain[..., None] * sums  # (n, slots, coefficients + 1)
         gram = (z.swapaxes(-1, -2) * precision[:, None]) @ z - pulls.swapaxes(1, 2) @ sums
@@ -229,7 +242,7 @@ class MixtureEffects(Effects):
         """Weights, means and variances (n, slots) of each draw's own density of effects."""
         occupied = self._slots(d)
         weights = self._weights(d, occupied, self.weight_design.at(at)[None])[:, 0]
-        spread = self._uncertainty(d, occupied) + self._within(d) + self._phi(d) * variance
+        spread = self._uncertainty(d, occupied) + self._spread(d) + self._phi(d) * variance
         level = d["intercept"] + d["slope"] @ self.design.at(at)
         return weights, level[:, None] + occupied.means, spread
 
@@ -258,8 +271,8 @@ class DrawnMixtureEffects(MixtureEffects):
         index = (np.clip(cells, *self.ends) - self.ends[0]).astype(int)
         return np.asarray(d["tau_between"][draw] * d["component_z"][draw][index])
 
-    def log_likelihood(self, d: Draws) -> Array:
-        return self._log_mixture(d, self._slots(d), slice(None))
+    def _alone(self, occupied: Occupied, rows: Any, sizes: Any) -> Any:
+        return False
 
     def _locator(self, d: Draws, occupied: Occupied) -> Any:
         def as_drawn(row: Array) -> tuple[Array, Array]:

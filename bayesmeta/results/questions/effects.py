@@ -120,7 +120,13 @@ def _shares(fit: "Fit") -> dict[str, Marginal]:
         return marginals.derived(fit, percent)
 
     shares = {"I²": share(lambda d: d["tau"] ** 2)}
-    if has_parameter(fit, "tau_within"):
+    if has_parameter(fit, "tau_cluster"):
+        shares["between components"] = share(
+            lambda d: d["tau"] ** 2 - d["tau_cluster"] ** 2 - d["tau_within"] ** 2
+        )
+        shares["between clusters"] = share(lambda d: d["tau_cluster"] ** 2)
+        shares["within both"] = share(lambda d: d["tau_within"] ** 2)
+    elif has_parameter(fit, "tau_within"):
         unit = "components" if fit.model.about.standing.learns_shape else "clusters"
         shares[f"between {unit}"] = share(lambda d: d["tau"] ** 2 - d["tau_within"] ** 2)
         shares[f"within {unit}"] = share(lambda d: d["tau_within"] ** 2)

@@ -76,15 +76,22 @@ def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]
             if other.is_independent() and not model.is_independent():
                 name = unclustered = f"{name} (ignoring clusters)"
             models[name] = other
+            second = model.shape_of_clusters()
+            if second is not None and _clusters(second) >= FEWEST_FOR_A_SHAPE:
+                named = "non-normal clusters" if _is_plain(model.about) else second.about.name
+                models[named] = second
     return models | _other_prior(model) | _other_correlations(model), unclustered, skipped
+
+
+def _clusters(model: FittedModel) -> int:
+    studies = model.studies
+    return len(studies) if model.cluster is None else studies.column(model.cluster).nunique()
 
 
 def _other_prior(model: FittedModel) -> Models:
     if model.published is not None:
         return {SCALED_PRIORS: model.with_scaled_priors()}
-    studies = model.studies
-    units = len(studies) if model.cluster is None else studies.column(model.cluster).nunique()
-    matters = units <= FEW_STUDIES and model.about.standing is not Standing.CONSTANT
+    matters = _clusters(model) <= FEW_STUDIES and model.about.standing is not Standing.CONSTANT
     other = model.with_published_priors() if matters else None
     return {} if other is None else {PUBLISHED_PRIORS: other}
 

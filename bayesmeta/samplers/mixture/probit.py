@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesmeta.samplers.mixture.clustered.layout import Layout
 from bayesmeta.util.types import Array, Draws
 
 #: The first and last cell of a truncated mixture, which absorb the tails.
@@ -40,13 +41,17 @@ def choose(probabilities: Array, rng: np.random.Generator) -> Array:
 
 
 class Truncated(NamedTuple):
-    """The data of a truncated mixture: effects, variances, and both standardised designs."""
+    """The data of a truncated mixture: effects, variances, and both standardised designs.
+
+    If the layout assigns clusters, those take the studies' place in ``w`` and in every result.
+    """
 
     y: Array
     v: Array
     x: Array
     w: Array
     ends: tuple[int, int]
+    layout: Layout | None = None
 
     @property
     def cells(self) -> Array:
@@ -55,7 +60,13 @@ class Truncated(NamedTuple):
     def residuals(self, d: Draws) -> tuple[Array, Array]:
         """For one draw: each effect less its regression value, and its variance within a cell."""
         residual = self.y - d["intercept"] - (self.x @ d["slope"] if self.x.size else 0.0)
-        return residual, d.get("phi", 1.0) * self.v + d.get("tau_within", 0.0) ** 2
+        if (layout := self.layout) is None:
+            return residual, d.get("phi", 1.0) * self.v + d.get("tau_within", 0.0) ** 2
+        if layout.assigns_clusters:
+            mean, variance, _ = layout.pooled(residual, d["tau_within"] ** 2)
+            return mean, variance + d["tau_cluster"] ** 2
+        effects = {"cluster_effect": d["tau_cluster"] * d["cluster_z"]} if "cluster_z" in d else {}
+        return residual - sum(layout.shared(d | effects)), layout.own + d["tau_within"] ** 2
 
     def log_weights(self, d: Draws) -> Array:
         """For one draw: each cell's log weight, with a row for each study or one for all."""

@@ -59,7 +59,7 @@ def update_coefficients(
 def draw_coefficients(
     problem: ScaledProblem, state: ChainState, work: CoefficientWork, rng: Stream
 ) -> None:
-    """From ``work.products``: update the indicators, then draw the intercept and slopes together."""
+    """From ``work.products``: update the indicators, then draw all coefficients together."""
     p = state.slope.size
     if problem.settings[0].select:
         _set_factor(problem, state, work)

@@ -19,18 +19,27 @@ _PARAMETERS = (
     *("intercept", "slope", "component_z", "tau_between", "phi", "tau_within"),
     *("sigma_omega", "offset", "weight_slope"),
 )
+_OF_CLUSTERS = ("tau_cluster", "cluster_z", "shared_error")
 _Z = "component_z"
 #: An iteration's rounds: the parameters that move together with the means, none of which may enter
 #: the weights, and then those that are slice sampled. A model skips those that it lacks.
 ROUNDS = (
     (("tau_between", "intercept", "phi", "tau_within"), ("sigma_omega", "phi", "offset")),
-    (("tau_between", "intercept", "slope"), ("sigma_omega", "phi", "tau_within")),
+    (
+        ("tau_between", "intercept", "slope", "tau_cluster"),
+        ("sigma_omega", "phi", "tau_within", "tau_cluster"),
+    ),
     (("tau_between", "intercept", "phi", "tau_within"), ("sigma_omega", "phi", "tau_within")),
 )
 EXCHANGES = 4  # in a round
 #: The width of a slice's first interval, on the unbounded scale.
-WIDTHS = {"sigma_omega": 8.0, "offset": 8.0, "phi": 5.0, "tau_within": 5.0}
+WIDTHS = {"sigma_omega": 8.0, "offset": 8.0, "phi": 5.0, "tau_within": 5.0, "tau_cluster": 5.0}
 _MOST_SHRINKS = 100
+
+
+def _known(data: Truncated) -> tuple[str, ...]:
+    """Without clusters, an extension is free to use their names."""
+    return _PARAMETERS if data.layout is None else _PARAMETERS + _OF_CLUSTERS
 
 
 class MixtureStep(JumpStep):
@@ -51,7 +60,7 @@ class MixtureStep(JumpStep):
         super().__init__(vars, model=model)
         self._data, self._noise = data, float(np.median(data.v))
         self._spread = float(np.var(data.y)) + self._noise
-        self._values = {name: value_name(model, name) for name in _PARAMETERS if name in model}
+        self._values = {name: value_name(model, name) for name in _known(data) if name in model}
         natural = model.replace_rvs_by_values([model[name] for name in self._values])
         self._natural = Compiled(model, natural)
 
@@ -165,7 +174,7 @@ class TruncatedSampler(PyMCSampler):
         self, model: Any, data: Truncated, names: Sequence[str] = (), **common: Any
     ) -> None:
         self._data = data
-        super().__init__(model, (*_PARAMETERS, "mu", "tau", "end_mass", *names), **common)
+        super().__init__(model, (*_known(data), "mu", "tau", "end_mass", *names), **common)
 
     def _own_steps(self) -> list[Any]:
         step = MixtureStep.for_model(self._data, self._model)
@@ -183,10 +192,11 @@ class TruncatedSampler(PyMCSampler):
         found = super()._completed(found)
         shape = found["intercept"].shape
         found.setdefault("weight_slope", np.empty((*shape, 0)))
-        labels = np.empty((*shape, len(self._data.y)), np.int32)
+        chosen = []
         for index in np.ndindex(shape):
             draw = {name: values[index] for name, values in found.items()}
-            labels[index] = choose(self._membership(draw), self._rng)
+            chosen.append(choose(self._membership(draw), self._rng).astype(np.int32))
+        labels = np.reshape(chosen, (*shape, -1))
         means = found["tau_between"][..., None] * found[_Z]
         return found | {
             "cell": labels + self._data.ends[0],

@@ -51,9 +51,9 @@ class Layout(NamedTuple):
         assert outer is not None
         inner = outer if inner is None else inner
         parent = outer[np.unique(inner, return_index=True)[1]]
-        codes = (np.array(x, np.int64) for x in (outer, inner, parent))
-        first, second, third = codes
-        return cls(first, second, third, np.sqrt(rho * v), (1 - rho) * v, cluster is not None, whole)
+        outer, inner, parent = (np.array(x, np.int64) for x in (outer, inner, parent))
+        errors = np.sqrt(rho * v), (1 - rho) * v
+        return cls(outer, inner, parent, *errors, cluster is not None, whole)
 
     @property
     def is_correlated(self) -> bool:
@@ -95,7 +95,7 @@ class Layout(NamedTuple):
         return Pooled(score / weight, 1 / weight, rest / 2)
 
     def draw_shared(self, residual: Array, d: Draws, rng: np.random.Generator) -> Draws:
-        """The cluster effects and shared errors, given each effect's distance from its component."""
+        """The cluster effects and shared errors, given the residuals from the components' means."""
         within = d["tau_within"][..., None] ** 2
         mean, variance, _ = self.pooled(residual, within)
         pull = 1 / (1 + variance / d["tau_cluster"][..., None] ** 2)
@@ -106,3 +106,9 @@ class Layout(NamedTuple):
         growth = 1 + total(loaded * self.loading, self.sample)
         score = total(loaded * (residual - effect[..., self.cluster]), self.sample)
         return {"cluster_effect": effect, "shared_error": rng.normal(score / growth, growth**-0.5)}
+
+    def draw_rest(self, shape: tuple[int, ...], within: Array, rng: np.random.Generator) -> Array:
+        """New sampling errors, plus deviations with the SD ``within``."""
+        sd = np.sqrt(self.own + np.asarray(within)[..., None] ** 2)
+        shared = rng.standard_normal((*shape, len(self.parent)))[..., self.sample]
+        return np.asarray(self.loading * shared + sd * rng.standard_normal(shared.shape))

@@ -61,7 +61,11 @@ def in_chain_units(
 class ClusterChain(Chain):
     """Its problem and state are those of the units. `clustering` has the single effects."""
 
-    def __init__(self, effects: ScaledProblem, layout: Layout, seed: np.random.SeedSequence):
+    compile_time = "a minute"
+
+    def __init__(
+        self, effects: ScaledProblem, layout: Layout, seed: np.random.SeedSequence
+    ) -> None:
         rng = np.random.default_rng([*seed.generate_state(4), 1])
         model = three_level(effects, layout, initial_state(effects, rng))
         within = model.state.scalars["dispersion"][0] ** 2
@@ -74,7 +78,9 @@ class ClusterChain(Chain):
         if layout.assigns_clusters:
             first = layout.leaders
             columns = np.flatnonzero((effects.x == effects.x[:, first[layout.cluster]]).all(axis=1))
-            units = with_data(effects, mean, variance, effects.x[columns][:, first], effects.w[:, first])
+            units = with_data(
+                effects, mean, variance, effects.x[columns][:, first], effects.w[:, first]
+            )
             units = units._replace(scale_priors=effects.scale_priors[[TAU, CLUSTER, SIGMA]])
         else:
             columns, y = np.arange(len(effects.x)), effects.y - model.cluster_effect[layout.cluster]
@@ -104,7 +110,11 @@ class ClusterSampler(MixtureSampler):
     """The problem's dispersion is tau_within. Without ``tau_cluster`` the layout has no effects."""
 
     def __init__(
-        self, problem: MixtureProblem, layout: Layout, tau_cluster: ScalePrior | None, **common: Any
+        self,
+        problem: MixtureProblem,
+        layout: Layout,
+        tau_cluster: ScalePrior | None = None,
+        **common: Any,
     ) -> None:
         self._effects, self._layout = in_chain_units(problem, layout, tau_cluster)
         self._own: list[ClusterChain] = []

@@ -46,12 +46,19 @@ class Categories:
             cause = f"they share the effects of the other moderators ({listing(self.others)})"
         elif cluster is not None and len(shared := self._shared(studies.column(cluster))):
             cause = f"clusters of {cluster!r} have effects in several ({listing(shared, 3)})"
-        elif studies.sparse_covariance is not None:
-            first, second = studies.sparse_covariance.nonzero()
-            if (self.codes[first] != self.codes[second]).any():
-                cause = "the sampling covariance links studies of different categories"
+        elif self._are_linked(studies):
+            cause = "the sampling covariance links studies of different categories"
         if cause:
             raise self.inseparable(cause)
+
+    def _are_linked(self, studies: Studies) -> bool:
+        if studies.assumed_correlation is not None:
+            cluster, rho = studies.assumed_correlation
+            return rho != 0 and len(self._shared(studies.column(cluster))) > 0
+        if studies.known_covariance is None:
+            return False
+        first, second = studies.known_covariance.nonzero()
+        return bool((self.codes[first] != self.codes[second]).any())
 
     def inseparable(self, cause: str) -> InputError:
         return InputError(

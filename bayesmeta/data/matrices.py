@@ -21,6 +21,17 @@ def shared_cluster(codes: Array) -> Any:
     return member @ member.T
 
 
+def common_correlation(v: Array, codes: Array, rho: float) -> Any:
+    """The sparse covariance of errors that have correlation ``rho`` within each cluster."""
+    from scipy import sparse
+
+    se = sparse.diags_array(np.sqrt(v))
+    covariance = rho * se @ shared_cluster(codes) @ se + sparse.diags_array((1 - rho) * v)
+    covariance = ((covariance + covariance.T) / 2).tocsr()
+    covariance.setdiag(v)
+    return covariance
+
+
 def aligned(name: str, matrix: Any, labels: Sequence[str]) -> Any:
     """A user's symmetric matrix as a sparse one, in the order of ``labels``.
 
@@ -89,15 +100,21 @@ def require_small_joint_blocks(
     covariance: Any, clusters: pd.Series, name: str, labels: Sequence[str]
 ) -> None:
     """Beside a sampling covariance, clusters are dense blocks too, and it may join several."""
-    from scipy import sparse
-
     remedy = "Use a column with smaller clusters, or leave out the sampling covariance."
     require_small_clusters(clusters, name, remedy)
-    # Linking each study to the first of its cluster gives the same blocks as linking every pair.
-    codes, k = pd.factorize(clusters)[0], len(clusters)
-    first = np.unique(codes, return_index=True)[1][codes]
-    pattern = abs(covariance) + sparse.csr_array((np.ones(k), (np.arange(k), first)), shape=(k, k))
+    pattern = abs(covariance) + _to_leaders(pd.factorize(clusters)[0])
     require_small_blocks(f"{name!r} and the sampling covariance", pattern, labels, remedy)
+
+
+def require_small_crossing(first: Array, second: Array, names: tuple[str, str]) -> None:
+    """Clusters that cross those of an assumed correlation need matrices between the clusters."""
+    cells = min(crossing_cells(first, second), crossing_cells(second, first))
+    if cells > limits.LINKED_CELLS:
+        raise InputError(
+            f"Too many clusters of {names[0]!r} and {names[1]!r} are linked by crossing: "
+            f"their blocks have {cells:,} cells, and the limit is {limits.LINKED_CELLS:,}. Use one "
+            "column for both the model and the correlation, or one that is nested in the other."
+        )
 
 
 def _require_small(sizes: Array, where: Callable[[int], str], remedy: str) -> None:
@@ -124,10 +141,34 @@ def _block_codes(pattern: Any) -> Array:
 
 def blocks(pattern: Any) -> list[Array]:
     """The independent blocks of a sparse matrix: one (blocks, size) array of rows for each size."""
-    codes = _block_codes(pattern)
+    return rows_by_size(_block_codes(pattern))
+
+
+def rows_by_size(codes: Array) -> list[Array]:
+    """The rows that share each code: one (codes, size) array for each size."""
     order = np.argsort(codes, kind="stable")
     sizes = np.bincount(codes)[codes[order]]
     return [order[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+
+
+def joined(first: Array, second: Array) -> Array:
+    """Number the blocks of studies that either of two groupings links."""
+    return _block_codes(_to_leaders(first) + _to_leaders(second))
+
+
+def _to_leaders(codes: Array) -> Any:
+    """Linking each study to the first of its cluster gives the blocks that every pair would."""
+    from scipy import sparse
+
+    k, first = len(codes), np.unique(codes, return_index=True)[1][codes]
+    return sparse.csr_array((np.ones(k), (np.arange(k), first)), shape=(k, k))
+
+
+def crossing_cells(first: Array, second: Array) -> int:
+    """The size of the matrices between the levels of ``second``, once ``first`` is eliminated."""
+    owner = joined(first, second)[np.unique(second, return_index=True)[1]]
+    levels = np.unique(first * len(owner) + second) // len(owner)
+    return int((np.bincount(owner) ** 2).sum() + (np.bincount(levels) ** 2).sum())
 
 
 def dense_blocks(matrix: Any, rows: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmeta.data import cell_values, column_names
-from bayesmeta.data.matrices import require_small_clusters, shared_cluster
+from bayesmeta.data import cell_values, column_names, matrices
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows
 from bayesmeta.data.tallies import Tallies
@@ -48,8 +48,8 @@ class Studies:
     measure_code: str | None = None
     # (row, label, reason) of each row that was left out.
     left_out: tuple[tuple[int, str, str], ...] = ()
-    # A scipy.sparse CSR array whose diagonal is vi.
-    sparse_covariance: Any = None
+    # A scipy.sparse CSR array whose diagonal is vi. An assumed correlation has none.
+    known_covariance: Any = None
     # (cluster column, correlation), when the covariance rests on an assumed correlation.
     assumed_correlation: tuple[str, float] | None = None
     # (role, column) pairs: which column of the source served as what.
@@ -100,7 +100,40 @@ class Studies:
     @property
     def covariance(self) -> Array | None:
         """The known sampling covariance matrix, if there is one."""
-        return None if self.sparse_covariance is None else self.sparse_covariance.toarray()
+        return self.sparse_covariance.toarray() if self.has_covariance else None
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.known_covariance is not None or self.assumed_correlation is not None
+
+    @cached_property
+    def sparse_covariance(self) -> Any:
+        """The covariance as a sparse matrix, or None. An assumed one is built on first use."""
+        if self.assumed_correlation is None:
+            return self.known_covariance
+        cluster, rho = self.assumed_correlation
+        matrices.require_small_clusters(
+            self.column(cluster),
+            cluster,
+            "This needs the assumed correlation as a matrix. Name the column that says which "
+            "effects share participants, or assume no correlation (leave out --correlation).",
+        )
+        return matrices.common_correlation(self.v, self.cluster_codes(cluster), rho)
+
+    def without_covariance(self) -> "Studies":
+        return replace(self, known_covariance=None, assumed_correlation=None)
+
+    def require_room_for(self, cluster: str) -> None:
+        """Refuse a model's clusters if, with the sampling covariance, they link too much."""
+        if self.assumed_correlation is not None:
+            names = cluster, self.assumed_correlation[0]
+            matrices.require_small_crossing(
+                self.cluster_codes(names[0]), self.cluster_codes(names[1]), names
+            )
+        elif self.known_covariance is not None:
+            matrices.require_small_joint_blocks(
+                self.known_covariance, self.column(cluster), cluster, self.labels
+            )
 
     @property
     def excluded(self) -> pd.DataFrame:
@@ -146,29 +179,14 @@ class Studies:
         >>> studies.with_correlation(cluster="district", rho=0.5).covariance[0, :2].round(3)
         array([0.118, 0.059])
         """
-        from scipy import sparse
-
-        if self.sparse_covariance is not None and self.assumed_correlation is None:
+        if self.known_covariance is not None:
             raise InputError("These studies have a known covariance already; use one or the other.")
         studies = self.complete([cluster])
-        require_small_clusters(
-            studies.column(cluster),
-            cluster,
-            "Name the column that says which effects share participants, or assume no correlation "
-            "(leave out --correlation): clusters alone may be of any size.",
-        )
         codes = studies.cluster_codes(cluster)
         lowest = -1 / max(int(np.bincount(codes).max()) - 1, 1)
         if not lowest < validate.number("rho", rho) < 1:
             raise InputError(f"rho must lie above {lowest:.3g} and below 1; got {rho!r}.")
-        se = sparse.diags_array(np.sqrt(studies.v))
-        covariance = rho * se @ shared_cluster(codes) @ se
-        covariance = covariance + sparse.diags_array((1 - rho) * studies.v)
-        covariance = ((covariance + covariance.T) / 2).tocsr()
-        covariance.setdiag(studies.v)
-        return replace(
-            studies, sparse_covariance=covariance, assumed_correlation=(cluster, float(rho))
-        )
+        return replace(studies, assumed_correlation=(cluster, float(rho)))
 
     def _numbers(self, column: str) -> Array:
         values = self.indexed[column].to_numpy(dtype=float, copy=True)
@@ -192,10 +210,8 @@ class Studies:
         return np.asarray(pd.factorize(self.column(cluster))[0])
 
     def take(self, rows: Array) -> "Studies":
-        covariance = (
-            None if self.sparse_covariance is None else self.sparse_covariance[rows][:, rows]
-        )
-        return replace(self, indexed=self.indexed.iloc[rows], sparse_covariance=covariance)
+        known = None if self.known_covariance is None else self.known_covariance[rows][:, rows]
+        return replace(self, indexed=self.indexed.iloc[rows], known_covariance=known)
 
     def name_rows(self, mask: Any) -> str:
         """Rows for a message, such as "rows 2 (Smith), 5 (Lee)"."""
@@ -246,7 +262,7 @@ class Studies:
             parts.append(find_measure(self.measure_code).analysed)
         if self.roles:
             parts.append(", ".join(f"{role} from {column!r}" for role, column in self.roles))
-        if self.sparse_covariance is not None:
+        if self.has_covariance:
             parts.append("correlated sampling errors")
         if self.left_out:
             parts.append(f"{len(self.left_out):,} left out")

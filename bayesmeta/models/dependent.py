@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from bayesmeta.covariance import Structure, structure
+from bayesmeta.covariance import Structure, structure, structure_of
 from bayesmeta.data import limits, matrices
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.read import as_studies
@@ -54,7 +54,9 @@ class Dependent(LinkedModel):
         )
         self._set_cluster(cluster)
         self.linked = None if related is None else linked_pairs(related, studies, self._studies)
-        lower, upper = self._bounds = correlation_bounds(self._structure())
+        codes = self._units() if related is None else None
+        pairs = structure(self._studies.v, codes=codes, related=self.linked)
+        lower, upper = self._bounds = correlation_bounds(pairs)
         # The paper puts this SD-like constant on the variance.
         paper = {"tau2": Prior("LogLogistic", scale=math.sqrt(1 / np.mean(1 / self._studies.v)))}
         preset = {key: prior for key, prior in karabatsos_priors().items() if key != "tau"}
@@ -113,9 +115,7 @@ class Dependent(LinkedModel):
     def _structure(self) -> Structure:
         if self.linked is None:
             return super()._structure()
-        return structure(
-            self._studies.v, sampling=self._studies.sparse_covariance, related=self.linked
-        )
+        return structure_of(self._studies, related=self.linked)
 
     def options(self) -> dict[str, Any]:
         return super().options() | {"related": self.linked}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayesmeta.covariance import structure
+from bayesmeta.covariance import structure_of
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.prior import Prior
 from bayesmeta.results.protocols import log_normal
@@ -119,11 +119,10 @@ class NormalEstimate(Likelihood):
 
         from bayesmeta.models.marginal import observe_normal
 
-        if studies.sparse_covariance is None:
+        if not studies.has_covariance:
             pm.Normal("y", theta, (terms.phi * studies.v) ** 0.5, observed=studies.y, dims=dims)
         else:
-            errors = structure(studies.v, sampling=studies.sparse_covariance)
-            observe_normal(studies.y, theta, errors, 0.0, 0.0, dims)
+            observe_normal(studies.y, theta, structure_of(studies), 0.0, 0.0, dims)
 
     def logp(self, studies: Studies, theta: Array, d: Draws) -> Array:
         return log_normal(studies.y - theta, studies.v)

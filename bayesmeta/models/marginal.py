@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 
-from bayesmeta.covariance import Blocks, Clustered, Structure
+from bayesmeta.covariance import Blocks, Clustered, Correlated, Structure
+from bayesmeta.covariance.dense import Dense
+from bayesmeta.covariance.spectral import OneScale
 from bayesmeta.models.family import Family
 from bayesmeta.util.types import Array
 
@@ -18,10 +20,13 @@ def observe_normal(
     y: Array, mean: Any, structure: Structure, a: Any, b: Any, dims: str | None = "study"
 ) -> None:
     """Declare y ~ Normal(mean, V + a·I + b·G) in the model in context."""
-    if not isinstance(structure, Clustered | Blocks):
+    if not isinstance(structure, Clustered | Correlated | Blocks):
         pm.Normal("y", mean, pt.sqrt(structure.v + a), observed=y, dims=dims)
         return
-    log_density = _clustered if isinstance(structure, Clustered) else _in_blocks
+    log_density: Any = _clustered if isinstance(structure, Clustered) else _correlated
+    if isinstance(structure, Blocks):
+        has_a, has_b = (not isinstance(x, float) or x != 0 for x in (a, b))
+        log_density = partial(_in_blocks, has_a, has_b)
     pm.CustomDist(
         "y",
         mean,
@@ -45,12 +50,61 @@ def _clustered(structure: Any, residual: Any, a: Any, b: Any) -> Any:
     return -0.5 * (pt.log(2 * np.pi / weight).sum() + pt.log(inflation).sum() + misfit)
 
 
-def _in_blocks(structure: Any, residual: Any, a: Any, b: Any) -> Any:
+def _sums(codes: Array, values: Any, size: int | None = None) -> Any:
+    return pt.inc_subtensor(pt.zeros(size or codes.max() + 1)[codes], values)
+
+
+def _updated(c: Any, q: int, inner: Any, score: Any) -> Any:
+    """What adding c·UUᵀ to a covariance A adds to the log density.
+
+    U has q columns in each block. ``inner`` holds each block's UᵀA⁻¹U, and ``score`` its UᵀA⁻¹r.
+    """
+    if q == 1:
+        inflation = 1 + c * inner.ravel()
+        return 0.5 * (c * score.ravel() ** 2 / inflation - pt.log(inflation)).sum()
+    inner, score = inner.reshape((-1, q, q)), score.reshape((-1, q))
+    root = pt.linalg.cholesky(np.eye(q) + c * inner)
+    white = pt.linalg.solve_triangular(root, score, lower=True, b_ndim=1)
+    return 0.5 * c * (white**2).sum() - pt.log(pt.diagonal(root, axis1=1, axis2=2)).sum()
+
+
+def _independent(residual: Any, variance: Any) -> Any:
+    return -0.5 * (pt.log(2 * np.pi * variance) + residual**2 / variance).sum()
+
+
+def _correlated(structure: Any, residual: Any, a: Any, b: Any) -> Any:
+    """The two updates of `Correlated`."""
+    x, (one, two), w = structure.crossing, structure.loadings, 1 / (structure.own + a)
+    first, second = (b, structure.rho) if structure.clusters_first else (structure.rho, b)
+    squares, early = _sums(x.first, w * one**2), _sums(x.first, w * one * residual)
+    total = _independent(residual, structure.own + a) + _updated(first, 1, squares, early)
+    overlap = _sums(x.cell, w * one * two)
+    pulled = (first / (1 + first * squares))[x.cell_first] * overlap
+    inner = _sums(x.diagonal[x.second], w * two**2, x.entries)
+    inner -= _sums(x.entry, pulled[x.left] * overlap[x.right], x.entries)
+    late = _sums(x.second, w * two * residual) - _sums(x.cell_second, pulled * early[x.cell_first])
+    for q, levels, entries in x.groups:
+        total += _updated(second, q, inner[entries], late[levels])
+    return total
+
+
+def _in_blocks(has_a: bool, has_b: bool, structure: Any, residual: Any, a: Any, b: Any) -> Any:
     total = 0.0
-    for rows, sampling, linked in structure.groups:
-        covariance = sampling + a * np.eye(rows.shape[1]) + b * linked
-        block = pm.MvNormal.dist(np.zeros(rows.shape), cov=covariance)
-        total += pm.logp(block, residual[rows]).sum()
+    for rows, method in structure.methods(has_a, has_b):
+        if isinstance(method, Dense):
+            covariance = method.sampling + a * np.eye(rows.shape[1]) + b * method.linked
+            block = pm.MvNormal.dist(np.zeros(rows.shape), cov=covariance)
+            total += pm.logp(block, residual[rows]).sum()
+            continue
+        turned = (method.vectors * residual[rows][:, :, None]).sum(axis=1)
+        if isinstance(method, OneScale):
+            total += _independent(turned, method.base + (a + b) * method.slope) - method.offset / 2
+            continue
+        weighted, q = method.loadings / (method.values + a)[:, :, None], method.loadings.shape[2]
+        inner = (weighted[:, :, :, None] * method.loadings[:, :, None]).sum(axis=1)
+        score = (weighted * turned[:, :, None]).sum(axis=1)
+        total += _independent(turned, method.values + a)
+        total += _updated(b, q, inner, score)
     return total
 
 

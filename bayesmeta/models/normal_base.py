@@ -5,8 +5,7 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bayesmeta.covariance import Structure, structure
-from bayesmeta.data.matrices import require_small_joint_blocks
+from bayesmeta.covariance import Structure, structure_of
 from bayesmeta.models.base import Model
 from bayesmeta.models.count_evidence import count_bayes_factors
 from bayesmeta.models.effects.normal import NormalEffects
@@ -62,10 +61,9 @@ class NormalModel(Model):
         return default_priors(self._studies, self.scales)
 
     def _set_cluster(self, cluster: str | None) -> None:
-        self.cluster, studies = cluster, self._studies
-        if cluster is not None and studies.sparse_covariance is not None:
-            clusters = studies.column(cluster)
-            require_small_joint_blocks(studies.sparse_covariance, clusters, cluster, studies.labels)
+        self.cluster = cluster
+        if cluster is not None:
+            self._studies.require_room_for(cluster)
 
     def marginal(self, terms: "Terms") -> None:
         import pymc as pm
@@ -79,7 +77,7 @@ class NormalModel(Model):
 
     def _structure(self) -> Structure:
         codes = None if self.cluster is None else self._units()
-        return structure(self._studies.v, sampling=self._studies.sparse_covariance, codes=codes)
+        return structure_of(self._studies, codes=codes)
 
     @property
     def _suits_a_grid(self) -> bool:

@@ -27,7 +27,7 @@ def linked_pairs(related: Any, given: Studies, used: Studies) -> Any:
         )
     remedy = "If they form clusters, give cluster= instead; else relate fewer studies."
     matrices.require_small_blocks("related", matrix, used.labels, remedy)
-    if used.sparse_covariance is not None:
+    if used.has_covariance:
         matrices.require_small_blocks(
             "related and the sampling covariance",
             matrix + abs(used.sparse_covariance),

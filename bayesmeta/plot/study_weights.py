@@ -35,8 +35,8 @@ def weights_of(result: Any) -> Weights | None:
     if isinstance(result, MultilevelResult):
         codes = studies.cluster_codes(result.cluster_column)
         own, shared = result.tau2_within, result.tau2_between
-    pattern = covariance.structure(studies.v, sampling=studies.sparse_covariance, codes=codes)
-    solve, _ = pattern.solver(np.array([own]), np.array([shared]))
+    pattern = covariance.structure_of(studies, codes=codes)
+    solve = pattern.inverse(np.array([own]), np.array([shared])).solve
     # The Knapp-Hartung adjustment may scale C to zero, so C is not taken from the result.
     x = result.sample.x
     solved = np.concatenate([solve(column[None]) for column in x.T])
@@ -53,7 +53,7 @@ def _posterior(fit: Fit) -> Weights | None:
     def given(d: Draws) -> Array:
         a, b = (part + np.zeros(len(d["intercept"])) for part in problem.variances(d))
         coefficients = regression.given(gram(a, b)[1], regression.prior.sds(d.get("included")))
-        return pattern.solver(a, b)[0](coefficients.covariance()[:, 0] @ regression.z[:, :-1].T)
+        return pattern.inverse(a, b).solve(coefficients.covariance()[:, 0] @ regression.z[:, :-1].T)
 
     if fit.nodes is not None:
         totals = np.sum([shares @ given(d) for d, shares in fit.weighted("Weighing")], axis=0)

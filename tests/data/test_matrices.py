@@ -10,7 +10,6 @@ from scipy import sparse
 from support import made
 
 import bayesmeta as bm
-from bayesmeta.cli import main
 from bayesmeta.data import limits
 
 K = limits.LINKED_STUDIES + 1
@@ -53,25 +52,37 @@ def plain():
 
 @pytest.fixture(scope="module")
 def paired(plain):
-    return plain.with_correlation(cluster="pair", rho=0.5)
+    matrix = plain.with_correlation(cluster="pair", rho=0.5).sparse_covariance
+    return bm.read_studies(FRAME, covariance=matrix)
 
 
-def test_an_assumed_correlation(plain):
+def test_the_matrix_of_an_assumed_correlation(plain):
     with refused(r"5,001 studies are in cluster 'Oslo' of 'site'.* 5,000.* no correlation"):
-        plain.with_correlation(cluster="site", rho=0.5)
+        _ = plain.with_correlation(cluster="site", rho=0.5).covariance
 
 
-def test_the_command(tmp_path, capsys):
-    FRAME.to_csv(file := tmp_path / "large.csv", index=False)
-    assert main(["analyze", str(file), "--cluster", "site", "--correlation", "0.5"]) == 2
-    (line,) = capsys.readouterr().err.splitlines()
-    assert "'Oslo'" in line
+@pytest.mark.parametrize("cluster", [None, "pair"])
+def test_an_assumed_correlation_may_be_of_any_size(plain, cluster, tmp_path):
+    """Whatever built the matrix would be refused, as above."""
+    studies = plain.with_correlation(cluster="site", rho=0.5)
+    fit = bm.TwoLevel(studies, cluster=cluster).fit(seed=1, draws=20)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert loaded.dm().value == pytest.approx(fit.dm().value)
 
 
 def test_many_blocks_that_are_too_large_together():
     studies = made(np.arange(60_000.0), 1.0, site=np.arange(60_000) // 1000)
     with refused("60,000,000 cells in all.* 1,000 studies are in cluster '0' of 'site'"):
-        studies.with_correlation(cluster="site", rho=0.5)
+        _ = studies.with_correlation(cluster="site", rho=0.5).covariance
+
+
+def test_clusters_that_cross_an_assumed_correlation_in_a_long_chain():
+    rows = np.arange(16_000)
+    studies = made(1.0 * rows, 1.0, pair=rows // 2, shifted=(rows + 1) // 2)
+    with refused("clusters of 'shifted' and 'pair' are linked by crossing.* nested"):
+        bm.ThreeLevel(studies.with_correlation(cluster="pair", rho=0.5), cluster="shifted")
 
 
 def test_a_sparse_matrix_that_links_a_long_chain(plain):
@@ -120,4 +131,4 @@ def test_the_limits_themselves_are_allowed(schools, monkeypatch, limit):
     bm.ThreeLevel(bm.read_studies(schools.frame, covariance=studies.covariance), cluster="district")
     monkeypatch.setattr(limits, limit, amount - 1)
     with pytest.raises(bm.InputError, match=f"the limit is {amount - 1}"):
-        schools.with_correlation(cluster="district", rho=0.5)
+        _ = schools.with_correlation(cluster="district", rho=0.5).covariance

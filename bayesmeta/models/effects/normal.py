@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmeta.covariance import Gram, Structure
+from bayesmeta.covariance import Gram, Inverse, Structure
 from bayesmeta.data.design import Design
 from bayesmeta.data.places import Places
 from bayesmeta.results.protocols import Effects, kernel_spread, log_normal
@@ -39,10 +39,9 @@ class NormalEffects(Effects):
         return np.asarray(level + d["slope"] @ self._x.T if self._x.size else level)
 
     def true_moments(self, d: Draws) -> tuple[Array, Array]:
-        a, b = self._ab(d)
-        solve, diagonal = self._structure.solver(a, b)
-        mean = self._y - self._structure.times_sampling(solve(self._y - self._expected(d)))
-        return mean, self._structure.effect_variance(a, b, diagonal)
+        inverse = self._structure.inverse(*self._ab(d))
+        error = self._structure.times_sampling(inverse.solve(self._y - self._expected(d)))
+        return self._y - error, inverse.effect_variance()
 
     def error_variance(self, d: Draws) -> Array:
         return self._structure.v
@@ -56,7 +55,7 @@ class NormalEffects(Effects):
         a, b = self._ab(d)
         errors = self._structure.draw_errors(len(a), rng)
         gap = self._y - self._expected(d) - self._structure.draw_effects(a, b, rng) - errors
-        solve, _ = self._structure.solver(a, b)
+        solve = self._structure.inverse(a, b).solve
         return np.asarray(self._y - errors - self._structure.times_sampling(solve(gap)))
 
     def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
@@ -85,20 +84,20 @@ class NormalEffects(Effects):
             return a, b, slice(None)
         return a[new], b[new], np.cumsum(new) - 1
 
-    def _integrated(self, d: Draws, then: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-        """The mean and variance of ``then(Σ⁻¹(y − Xβ))`` over β, and the diagonal of Σ⁻¹.
+    def _integrated(self, d: Draws, then: Callable[[Array], Array]) -> tuple[Array, Array, Inverse]:
+        """The mean and variance of ``then(Σ⁻¹(y − Xβ))`` over β, and Σ⁻¹.
 
-        ``then`` is linear, and the diagonal has a row for each distinct (a, b).
+        ``then`` is linear, and Σ⁻¹ is that of each distinct (a, b).
         """
         assert self._regression is not None
         a, b, index = self._distinct(d)
-        solve, diagonal = self._structure.solver(a, b)
-        *columns, data = (then(solve(column[None])) for column in self._regression.z.T)
+        inverse = self._structure.inverse(a, b)
+        *columns, data = (then(inverse.solve(column[None])) for column in self._regression.z.T)
         coefficients = self._coefficients(d, self._gram(a, b)[1][index])
         shift, solved = coefficients.mean() - self._regression.origin, np.stack(columns, -1)
         if isinstance(index, slice):
             mean = data - np.einsum("nkm,nm->nk", solved, shift)
-            return mean, coefficients.variance(solved), diagonal
+            return mean, coefficients.variance(solved), inverse
         # Subsets with the same scales share their solves, so each run is two matrix products.
         covariance = coefficients.covariance().reshape(len(index), -1)
         mean, variance = np.empty((2, len(index), len(self._y)))
@@ -106,14 +105,13 @@ class NormalEffects(Effects):
             x = np.ascontiguousarray(solved[i].T)
             mean[start:stop] = data[i] - shift[start:stop] @ x
             variance[start:stop] = covariance[start:stop] @ (x[:, None] * x).reshape(-1, x.shape[1])
-        return mean, np.maximum(variance, 0), diagonal
+        return mean, np.maximum(variance, 0), inverse
 
     def stable_true_moments(self, d: Draws) -> tuple[Array, Array]:
         if self._regression is None:
             return self.true_moments(d)
-        a, b, index = self._distinct(d)
-        error, variance, diagonal = self._integrated(d, self._structure.times_sampling)
-        return self._y - error, variance + self._structure.effect_variance(a, b, diagonal)[index]
+        error, variance, inverse = self._integrated(d, self._structure.times_sampling)
+        return self._y - error, variance + inverse.effect_variance()[self._distinct(d)[2]]
 
     def stable_fresh_moments(self, d: Draws) -> tuple[Array, Array]:
         if self._regression is None:
@@ -128,8 +126,8 @@ class NormalEffects(Effects):
     def stable_log_likelihood(self, d: Draws) -> Array:
         if self._regression is None:
             return self.log_likelihood(d)
-        score, variance, diagonal = self._integrated(d, np.asarray)
-        diagonal = diagonal[self._distinct(d)[2]]
+        score, variance, inverse = self._integrated(d, np.asarray)
+        diagonal = inverse.diagonal()[self._distinct(d)[2]]
         precision = np.maximum(diagonal - variance, 1e-15 * diagonal)
         return log_normal(score / precision, 1 / precision)
 
@@ -149,10 +147,13 @@ class NormalEffects(Effects):
             self._regression.given(gram[index], sds).log_likelihood(0 * a[index], 0),
             [],
         )
-        for group in groups:
-            before, after = (self._statistics(a, b, rows, z) for rows in self._touched(group))
+        last, before = np.empty(0, int), (0.0, 0.0)
+        for touched, rest in map(self._touched, groups):
+            if not np.array_equal(touched, last):  # several groups may lie in one block
+                last, before = touched, self._statistics(a, b, touched, z)
+            after, lost = self._statistics(a, b, rest, z), len(rest) - len(touched)
             less = self._regression.given((gram - before[1] + after[1])[index], sds)
-            columns.append(whole - less.log_likelihood((after[0] - before[0])[index], -len(group)))
+            columns.append(whole - less.log_likelihood((after[0] - before[0])[index], lost))
         return np.column_stack(columns)
 
     @cached_property

@@ -1,6 +1,5 @@
 """Small-study effects: do less precise studies report different effects?"""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -97,7 +96,7 @@ def _classical_egger(fit: "Fit", level: float) -> dict[str, float]:
 def _random_effects_egger(fit: "Fit", level: float) -> dict[str, float]:
     from bayesmeta.frequentist import pool
 
-    studies = replace(fit.studies, sparse_covariance=None, assumed_correlation=None)
+    studies = fit.studies.without_covariance()
     result = pool(studies, moderators=f"{fit.model.design.formula} + {_SE}")
     row = np.r_[1.0, result.sample.design.at({"vi": 0.0})]
     limit, error = row @ result.beta, np.sqrt(row @ result.beta_covariance @ row)

@@ -179,7 +179,7 @@ class Specification(Printable):
                 f"{type(self).__name__} does not support likelihood={likelihood!r}. Use TwoLevel, "
                 "or leave likelihood out."
             )
-        if self._studies.sparse_covariance is not None and not self.takes_covariance:
+        if self._studies.has_covariance and not self.takes_covariance:
             raise InputError(
                 f"{self._independent_errors_need()} needs independent sampling errors, but these "
                 "studies have a covariance. Use a normal model, or read the studies without it."
@@ -259,7 +259,7 @@ class Specification(Printable):
         declared = self.to_pymc()
         plain = self._declared(self.has_marginal_form and "theta" not in declared.named_vars)
         found = examined(declared, plain, independent=self.is_independent())
-        if found.informed and self._studies.sparse_covariance is not None:
+        if found.informed and self._studies.has_covariance:
             raise InputError(
                 "With a sampling covariance, an extension cannot hold evidence on theta. Tie it "
                 "to mu or tau instead, or read the studies without the covariance."
@@ -289,7 +289,7 @@ class Specification(Printable):
         return coords | ({"moderator": terms} if terms else {})
 
     def is_independent(self) -> bool:
-        return self.cluster is None and self._studies.sparse_covariance is None
+        return self.cluster is None and not self._studies.has_covariance
 
     def _units(self) -> Array:
         """For each study, the number of the effect that it has or shares."""

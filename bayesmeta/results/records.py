@@ -13,6 +13,9 @@ from bayesmeta.data.tallies import Tallies
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.settings import Settings
 
+#: Past this, the matrix of an assumed correlation is not written.
+_MOST_IMPLIED_CELLS = 1_000_000
+
 
 def model_record(model: FittedModel) -> dict[str, Any]:
     record = model.record()
@@ -52,9 +55,7 @@ def studies_record(studies: Studies) -> dict[str, Any]:
         },
         "measure": studies.measure,
         "left_out": [[int(row), *rest] for row, *rest in studies.left_out],
-        "covariance": None
-        if studies.sparse_covariance is None
-        else _matrix_record(studies.sparse_covariance),
+        "covariance": _covariance_record(studies),
         "assumed": studies.assumed_correlation,
         "roles": studies.roles,
         "notes": studies.notes,
@@ -63,6 +64,14 @@ def studies_record(studies: Studies) -> dict[str, Any]:
         **({"unadvised": studies.unadvised} if studies.unadvised else {}),
         **_tallies_record(studies),
     }
+
+
+def _covariance_record(studies: Studies) -> dict[str, Any] | None:
+    if studies.assumed_correlation is not None:
+        sizes = np.bincount(studies.cluster_codes(studies.assumed_correlation[0]))
+        if (sizes**2).sum() > _MOST_IMPLIED_CELLS:
+            return {"implied": True}  # A release that needs the matrix refuses this.
+    return _matrix_record(studies.sparse_covariance) if studies.has_covariance else None
 
 
 def _tallies_record(studies: Studies) -> dict[str, Any]:
@@ -93,7 +102,9 @@ def studies_from(record: dict[str, Any]) -> Studies:
         indexed=frame,
         measure_code=record["measure"],
         left_out=_tuples(record["left_out"]),
-        sparse_covariance=matrix_from(record["covariance"], len(frame)),
+        known_covariance=matrix_from(
+            None if record["assumed"] else record["covariance"], len(frame)
+        ),
         assumed_correlation=_tuples(record["assumed"]),
         roles=_tuples(record["roles"]),
         notes=_tuples(record["notes"]),

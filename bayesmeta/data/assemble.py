@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data import column_names, faults, matrices
+from bayesmeta.data.arms import SUMMARIES, Arms
 from bayesmeta.data.effects import Effects
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.origins import Basis, in_words
@@ -65,7 +66,15 @@ def assemble(
         in_file=table.in_file,
         unadvised=tuple(table.record.unadvised),
         tallies=_tallies(effects, reverse),
+        arms=_arms(effects, rows, reverse),
     )
+
+
+def _arms(effects: Effects, rows: Array, reverse: Array | None) -> Arms | None:
+    if effects.measure not in SUMMARIES:
+        return None
+    arms = effects.arms or Arms(rows)
+    return arms if reverse is None else replace(arms, turned=tuple(reverse.tolist()))
 
 
 def _tallies(effects: Effects, reverse: Array | None) -> Tallies | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmeta.data import arithmetic, summary_columns
+from bayesmeta.data.arms import ADDED, Arms
 from bayesmeta.data.cochrane_readings import (
     OF_COUNTS,
     Reading,
@@ -211,6 +212,8 @@ def _as_reviewed(table: RawTable, reading: Reading, estimable: Array) -> Effects
             loud=True,
         )
     result = Effects(y, v, reading.measure, np.full(len(table), Origin(reading.basis)))
+    added = np.full(len(table), ADD) * reading.corrected
+    result.arms = Arms(table.rows, reading.cells | {ADDED: added}, reading.columns)
     if reading.basis is Basis.COUNTS:
         result.tallies = Tallies.of(table.rows, reading.cells, reading.columns)
     return result

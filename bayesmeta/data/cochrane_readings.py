@@ -104,7 +104,7 @@ def _from_counts(cells: dict[str, Array], columns: dict[str, str]) -> Iterator[R
 
 def _from_means(cells: dict[str, Array], columns: dict[str, str]) -> Iterator[Reading]:
     cells = {name: x if name[0] == "m" else np.where(x > 0, x, np.nan) for name, x in cells.items()}
-    yield Reading(Basis.MEANS, "MD", *arithmetic.difference(**cells), columns)
+    yield Reading(Basis.MEANS, "MD", *arithmetic.difference(**cells), columns, cells=cells)
     n1i, n2i = cells["n1i"], cells["n2i"]
     g = arithmetic.cohens_d(**cells) * (1 - 3 / (4 * (n1i + n2i) - 9))
     v = 1 / n1i + 1 / n2i + g**2 / (2 * (n1i + n2i - 3.94))

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayesmeta.data import column_names
+from bayesmeta.data.arms import Arms
 from bayesmeta.data.origins import Basis, Origin
 from bayesmeta.data.phrases import option
 from bayesmeta.data.shares import Unit
@@ -56,6 +57,7 @@ class Effects:
     assumption_used: bool = False
     confirmed: bool = False  # the table's own results show that the right columns were read
     tallies: Tallies | None = None  # the table's counts, whether or not the effects came from them
+    arms: Arms | None = None  # likewise the summaries of two arms
 
     @property
     def served(self) -> Array:

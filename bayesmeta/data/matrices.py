@@ -76,9 +76,11 @@ def require_symmetric(name: str, matrix: Any, labels: Sequence[str]) -> None:
             )
 
 
-def require_small_clusters(clusters: pd.Series, name: str, remedy: str) -> None:
-    """Refuse clusters, from the column ``name``, that are too large to be dense blocks."""
-    codes = pd.factorize(clusters)[0]
+def require_small_clusters(
+    clusters: pd.Series, name: str, remedy: str, codes: Array | None = None
+) -> None:
+    """Refuse clusters of the column ``name``, or finer ``codes``, too large to be dense blocks."""
+    codes = pd.factorize(clusters)[0] if codes is None else codes
     _require_small(
         np.bincount(codes)[codes],
         lambda row: f"are in cluster {str(clusters.iloc[row])!r} of {name!r}",

@@ -134,7 +134,7 @@ def _add_summaries(
     """Check the estimates against raw summaries, and compute the effects that they lack."""
     trial, found = table.scratch(), find_summaries(table, asked, estimates)
     computed = from_summaries(trial, found, asked)
-    result.tallies = computed.tallies
+    result.tallies, result.arms = computed.tallies, computed.arms
     from_p = computed.came_from(Basis.P_VALUE)
     unsigned = np.where(from_p, np.copysign(computed.y, result.y), computed.y)
     _compare_variances(table, result, computed)

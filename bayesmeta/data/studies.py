@@ -1,6 +1,6 @@
 """The validated table of studies that every method takes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data import cell_values, column_names, matrices
+from bayesmeta.data.arms import Arms
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows
 from bayesmeta.data.tallies import Tallies
 from bayesmeta.util import validate
 from bayesmeta.util.display import as_html
-from bayesmeta.util.errors import InputError, listing, warn
+from bayesmeta.util.errors import InputError, enumerated, listing, warn
 from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array
 
@@ -27,7 +28,16 @@ SOURCES = "effect from"
 
 
 @public(
-    "y", "v", "labels", "frame", "measure", "covariance", "excluded", "subset", "with_correlation"
+    "y",
+    "v",
+    "labels",
+    "frame",
+    "measure",
+    "covariance",
+    "excluded",
+    "subset",
+    "with_correlation",
+    "with_shared_control",
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Studies:
@@ -64,6 +74,10 @@ class Studies:
     unadvised: tuple[tuple[str, str], ...] = ()
     # The source's counts, turned as the effects are. `counts_of` gives those of these rows.
     tallies: Tallies | None = None
+    # The source's summaries of two arms, if the measure is one whose effects can share an arm.
+    arms: Arms | None = None
+    # The columns that group the effects, when the covariance is that of shared control arms.
+    control_groups: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.indexed, pd.DataFrame) or "vi" not in self.indexed:
@@ -121,7 +135,7 @@ class Studies:
         return matrices.common_correlation(self.v, self.cluster_codes(cluster), rho)
 
     def without_covariance(self) -> "Studies":
-        return replace(self, known_covariance=None, assumed_correlation=None)
+        return replace(self, known_covariance=None, assumed_correlation=None, control_groups=())
 
     def require_room_for(self, cluster: str) -> None:
         """Refuse a model's clusters if, with the sampling covariance, they link too much."""
@@ -180,13 +194,74 @@ class Studies:
         array([0.118, 0.059])
         """
         if self.known_covariance is not None:
-            raise InputError("These studies have a known covariance already; use one or the other.")
+            raise self._has_one_already()
         studies = self.complete([cluster])
         codes = studies.cluster_codes(cluster)
         lowest = -1 / max(int(np.bincount(codes).max()) - 1, 1)
         if not lowest < validate.number("rho", rho) < 1:
             raise InputError(f"rho must lie above {lowest:.3g} and below 1; got {rho!r}.")
         return replace(studies, assumed_correlation=(cluster, float(rho)))
+
+    def with_shared_control(self, *, group: str | Sequence[str]) -> "Studies":
+        """Allow for effects that compare several treatments with one control arm.
+
+        Their sampling covariance is computed from the arms' summaries, for MD, SMD, ROM, RD, OR,
+        RR and IRR. Effects and variances stay as they are. Each row must have the whole control
+        arm, and the rows of a group must agree on it.
+
+        Parameters
+        ----------
+        group : str or list of str
+            The column, or the columns together, whose value is the same in the rows that share an
+            arm. A row without a value shares none.
+
+        Examples
+        --------
+        >>> import pandas as pd, bayesmeta as bm
+        >>> table = pd.DataFrame({"paper": [1, 1], "ai": [12, 7], "n1i": 50, "ci": 20, "n2i": 50})
+        >>> bm.effect_sizes(table, "RR").with_shared_control(group="paper").covariance.round(3)
+        array([[0.093, 0.03 ],
+               [0.03 , 0.153]])
+        """
+        from bayesmeta.data import shared_control  # It reads columns, and so builds on this module.
+
+        if self.has_covariance and not self.control_groups:
+            raise self._has_one_already()
+        by: list[Any] = list(group) if isinstance(group, list | tuple) else [group]
+        matrix = shared_control.covariance(self, by, self._group_codes(by))
+        if matrix is None:
+            warn(
+                f"No two rows have the same {enumerated([repr(name) for name in by])}, so no "
+                "control arm is shared and the studies stay independent."
+            )
+            return self.without_covariance()
+        return replace(self, known_covariance=matrix, control_groups=tuple(by))
+
+    def _group_codes(self, by: list[str]) -> Array:
+        """Numbers for the combinations of some columns. A row with a blank has its own."""
+        if not by:
+            raise InputError("group must name the column that says which effects share a control.")
+        blank = np.zeros(len(self), bool)
+        for name in by:
+            if (own := self._blank(self.column(name))).any():
+                warn(
+                    f"Column {name!r} has no value in {self.name_rows(own)}, so no control arm "
+                    "was taken to be shared there."
+                )
+            blank |= own
+        keys = np.column_stack([*map(self.cluster_codes, by), np.cumsum(blank) * blank])
+        return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+    def _has_one_already(self) -> InputError:
+        source = "a known covariance"
+        if self.control_groups:
+            source = "the covariance of shared control arms"
+        elif self.assumed_correlation is not None:
+            source = "an assumed correlation"
+        return InputError(
+            f"These studies have {source} already; use one or the other. To combine them, build "
+            "one matrix and give it to read_studies as covariance=."
+        )
 
     def _numbers(self, column: str) -> Array:
         values = self.indexed[column].to_numpy(dtype=float, copy=True)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmeta.data import cross_checks, summary_columns
+from bayesmeta.data.arms import ADDED, SUMMARIES, Arms
 from bayesmeta.data.effects import AssumedCorrelation, Effects, Request
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.origins import Basis, Conversion, Origin, in_words
@@ -55,6 +56,7 @@ def from_summaries(
         result.missing = result.missing or own.missing
         result.take(own, own.served)
         result.tallies = result.tallies or own.tallies
+        result.arms = own.arms if result.arms is None else result.arms.filled_from(own.arms)
         left = left & ~own.served
     if (assumed := asked.assumed) is not None and assumed.summary in every[0].ways:
         own = _by_route(table, every[0], found, asked, left)
@@ -96,10 +98,11 @@ def _by_route(
         return Effects(blank := np.full(len(table), np.nan), blank, None, origins, missing)
     with np.errstate(all="ignore"):
         values, converted = reader.read(route, rows)
-        tallies = None
+        tallies, arms = None, _arms(table, route, found, values, str(asked.measure))
         if counted := any(name in values for name in EVENTS):
             tallies = _tallies(table, route, found, values, converted.get(Conversion.PROPORTIONS))
-            _correct_zeros(table, values, ADD if asked.add is None else asked.add)
+            added = _correct_zeros(table, values, ADD if asked.add is None else asked.add)
+            arms = arms and replace(arms, cells={**arms.cells, ADDED: added})
         if route.basis in (Basis.COHENS_D, Basis.T_STATISTIC, Basis.P_VALUE):
             values[route.first] = _signed(table, found, route.first, values[route.first])
         y, v = route.formula(**values)
@@ -112,7 +115,22 @@ def _by_route(
             table.record.note(f"The {what} of {table.name_rows(mask)} {how}.")
     y, v = np.where(defined, y, np.nan), np.where(defined, v, np.nan)
     level_used = Conversion.INTERVALS in converted
-    return Effects(y, v, None, origins, missing, level_used, counted, tallies=tallies)
+    return Effects(y, v, None, origins, missing, level_used, counted, tallies=tallies, arms=arms)
+
+
+def _arms(
+    table: RawTable,
+    route: Route,
+    found: Mapping[str, str],
+    values: Mapping[str, Array],
+    measure: str,
+) -> Arms | None:
+    if measure not in SUMMARIES:
+        return None
+    names = [name for arm in SUMMARIES[measure] for name in arm if name in values]
+    # A total that is a sum goes by its non-events.
+    needs = {n: route.ways[n][0].needs[-1 if n in TOTALS.values() else 0] for n in names}
+    return Arms(table.rows, {n: values[n] for n in names}, {n: found[needs[n]] for n in names})
 
 
 def _tallies(
@@ -189,8 +207,8 @@ def _signed(table: RawTable, found: Mapping[str, str], name: str, x: Array) -> A
     return x
 
 
-def _correct_zeros(table: RawTable, values: dict[str, Array], add: float) -> None:
-    """Add to every cell of the studies that have an empty one."""
+def _correct_zeros(table: RawTable, values: dict[str, Array], add: float) -> Array:
+    """Add to every cell of the studies that have an empty one, and say how much to each."""
     events = [name for name in EVENTS if name in values]
     totals = {name: TOTALS[name] for name in events if TOTALS.get(name) in values}
     complete = ~np.isnan(list(values.values())).any(axis=0)
@@ -198,7 +216,7 @@ def _correct_zeros(table: RawTable, values: dict[str, Array], add: float) -> Non
     every = np.array([values[n] == values.get(totals.get(n, ""), -1) for n in events]) & complete
     affected = (none | every).any(axis=0)
     if not add or not affected.any():
-        return
+        return np.zeros(len(table))
     for name in events:
         values[name] = values[name] + add * affected
     for name in totals.values():
@@ -210,3 +228,4 @@ def _correct_zeros(table: RawTable, values: dict[str, Array], add: float) -> Non
             f"{table.name_rows(double)}."
         )
     table.record.note(message, loud=True)
+    return np.asarray(add * affected)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmeta.data.arms import Arms
 from bayesmeta.data.studies import Studies
 from bayesmeta.data.tallies import Tallies
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.settings import Settings
+from bayesmeta.util.types import Array
 
 #: Past this, the matrix of an assumed correlation is not written.
 _MOST_IMPLIED_CELLS = 1_000_000
@@ -63,6 +65,7 @@ def studies_record(studies: Studies) -> dict[str, Any]:
         "in_file": studies.in_file,
         **({"unadvised": studies.unadvised} if studies.unadvised else {}),
         **_tallies_record(studies),
+        **_arms_record(studies),
     }
 
 
@@ -95,6 +98,25 @@ def _tallies_from(record: dict[str, Any] | None) -> Tallies | None:
     return Tallies(rows, cells, tuple(record["columns"]), np.array(record["direct"], bool))
 
 
+def _arms_record(studies: Studies) -> dict[str, Any]:
+    if studies.arms is None:
+        return {}
+    own = studies.arms.at(studies.indexed.index.to_numpy())
+    cells = {n: [None if np.isnan(x) else x for x in xs.tolist()] for n, xs in own.cells.items()}
+    groups = {"control_groups": studies.control_groups} if studies.control_groups else {}
+    return {
+        "arms": {"cells": cells, "columns": dict(own.columns), "reversed": own.turned},
+        **groups,
+    }
+
+
+def _arms_from(record: dict[str, Any] | None, rows: Array) -> Arms | None:
+    if record is None:
+        return None
+    cells = {name: np.array(x, float) for name, x in record["cells"].items()}
+    return Arms(rows, cells, record["columns"], tuple(record["reversed"]))
+
+
 def studies_from(record: dict[str, Any]) -> Studies:
     columns = {name: _column_from(column) for name, column in record["frame"]["columns"]}
     frame = pd.DataFrame(columns).set_axis(record["frame"]["rows"])
@@ -112,6 +134,8 @@ def studies_from(record: dict[str, Any]) -> Studies:
         in_file=record["in_file"],
         unadvised=_tuples(record.get("unadvised", [])),
         tallies=_tallies_from(record.get("counts")),
+        arms=_arms_from(record.get("arms"), frame.index.to_numpy()),
+        control_groups=_tuples(record.get("control_groups", [])),
     )
 
 

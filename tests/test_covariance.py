@@ -123,6 +123,15 @@ def test_the_method_suits_the_blocks(name, has_a, has_b, method):
     assert {type(m).__name__ for _, m in FORMS[name][0](V).methods(has_a, has_b)} == {method}
 
 
+@pytest.mark.parametrize("name", FORMS)
+def test_many_columns(name):
+    a, b = valid(name, A, B)
+    structure, sampling, effects = dense(name, V, a, b)
+    z = np.column_stack([np.ones(K), CODES, np.random.default_rng(0).normal(size=(K, 6))])
+    expected = z.T @ np.linalg.inv(sampling + effects) @ z
+    np.testing.assert_allclose(structure.gram(z)(a, b)[1], expected, rtol=1e-9, atol=1e-11)
+
+
 @pytest.mark.parametrize("name", ["assumed within clusters", "assumed around clusters"])
 def test_nested_clusters_need_no_matrix(name):
     assert [q for q, _, _ in FORMS[name][0](V).crossing.groups] == [1]

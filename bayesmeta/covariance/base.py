@@ -94,5 +94,21 @@ def weighted_products(z: Array) -> Callable[[Array], Array]:
     k, m = z.shape
     if k * m * m > 5_000_000:
         return lambda weights: np.stack([(z.T * w) @ z for w in weights])
-    products = (z[:, :, None] * z[:, None, :]).reshape(k, m * m)
-    return lambda weights: (weights @ products).reshape(-1, m, m)
+    if m < 6:
+        products = (z[:, :, None] * z[:, None, :]).reshape(k, m * m)
+        return lambda weights: (weights @ products).reshape(-1, m, m)
+    # With many columns it pays to compute one triangle only.
+    (first, second), place = np.triu_indices(m), np.empty((m, m), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    products = z[:, first] * z[:, second]
+    return lambda weights: (weights @ products)[:, place]
+
+
+def weighted_sums(codes: Array, z: Array) -> Callable[[Array], Array]:
+    """The map from weights (n, k) to Σ w·z for each column and code, shape (n, m, codes)."""
+    from scipy import sparse
+
+    (k, m), order, sizes = z.shape, np.argsort(codes, kind="stable"), np.bincount(codes)
+    parts = z[order].T.ravel(), np.tile(order, m), np.r_[0, np.cumsum(np.tile(sizes, m))]
+    matrix = sparse.csr_array(parts, shape=(m * len(sizes), k))
+    return lambda weights: (matrix @ weights.T).T.reshape(len(weights), m, len(sizes))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmeta.covariance.base import Gram, Inverse, Structure, weighted_products
+from bayesmeta.covariance.base import Gram, Inverse, Structure, weighted_products, weighted_sums
 from bayesmeta.covariance.blocks import Spread
 from bayesmeta.covariance.crossing import Crossing, summing, sums
 from bayesmeta.covariance.diagonal import Clustered, Independent
@@ -75,18 +75,14 @@ class Correlated(Structure):
         return [values[:, levels].reshape(n, -1, q, m) for q, levels, _ in self.crossing.groups]
 
     def _gram(self, z: Array) -> Gram:
-        from scipy import sparse
-
-        x, (one, two), m = self.crossing, self.loadings, z.shape[1]
+        x, (one, two) = self.crossing, self.loadings
         clusters = x.first if self.clusters_first else x.second
         member = summing(clusters)
         centres = (member @ (z / self.v[:, None])) / (member @ (1 / self.v))[:, None]
         deviations = z - centres[clusters]
         products = weighted_products(deviations)
-        by_first, by_second = (
-            sparse.vstack([summing(codes, loading * column) for column in deviations.T]).tocsr()
-            for codes, loading in ((x.first, one), (x.second, two))
-        )
+        by_first = weighted_sums(x.first, one[:, None] * deviations)
+        by_second = weighted_sums(x.second, two[:, None] * deviations)
         early = centres[None, :, None] if self.clusters_first else None
         late = [None] * len(x.groups) if self.clusters_first else self._in_blocks(centres[None])
 
@@ -94,10 +90,7 @@ class Correlated(Structure):
             distinct, index = np.unique(a, return_inverse=True)
             w = 1 / (self.own + distinct[:, None])
             found = self._factor(w, index, b)
-            firsts, seconds = (
-                sums(by, w).reshape(len(w), m, -1).swapaxes(1, 2)[index]
-                for by in (by_first, by_second)
-            )
+            firsts, seconds = (by(w).swapaxes(1, 2)[index] for by in (by_first, by_second))
             log_det = found.first.log_det() - np.log(w).sum(axis=1)[index]
             gram = products(w)[index] + found.first.gram(firsts[:, :, None], early)
             left = -found.gain[..., None] * firsts

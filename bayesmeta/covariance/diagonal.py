@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesmeta.covariance.base import Gram, Inverse, Structure, weighted_products
+from bayesmeta.covariance.base import Gram, Inverse, Structure, weighted_products, weighted_sums
 from bayesmeta.util.types import Array
 
 
@@ -64,14 +64,14 @@ class Clustered(Structure):
         deviations = z - centres.T[self.block]
         varying = np.flatnonzero(np.ptp(deviations, axis=0) > 0)
         products = weighted_products(deviations)
+        sums = weighted_sums(self.block, np.column_stack([np.ones(len(z)), deviations[:, varying]]))
 
         def compute(a: Array, b: Array) -> tuple[Array, Array]:
             distinct, index = np.unique(a, return_inverse=True)
             w = 1 / (self.v + distinct[:, None])
-            total = self._sums(w)
-            shifts = np.zeros((len(distinct), *centres.shape))
-            for column in varying:
-                shifts[:, column] = self._sums(w * deviations[:, column]) / total
+            found = np.ascontiguousarray(sums(w))
+            total, shifts = found[:, 0], np.zeros((len(distinct), *centres.shape))
+            shifts[:, varying] = found[:, 1:] / total[:, None]
             within = products(w) - (shifts * total[:, None]) @ shifts.swapaxes(1, 2)
             means, total = (centres + shifts)[index], total[index]
             inflation = self._inflation(b, total)

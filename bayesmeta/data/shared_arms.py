@@ -185,7 +185,9 @@ def check_groups(found: Comparisons, groups: list[Array], first: Array) -> None:
             small.append(rows)
     if repeated:
         finding = f"Both arms are repeated in {found.name(repeated)}: {found.named_columns(0, 1)}."
-        if not found.are_counts:
+        # Two treatments can have the same counts by chance, but hardly in most of several trials.
+        telling = sum(bool(own[0, rows].any()) for rows in repeated)
+        if not found.are_counts or telling > max(2, len(groups) / 2):
             raise InputError(f"{finding} One comparison cannot count twice: leave out the repeats.")
         warn(
             f"{finding} They were taken for different treatments with equal counts. If one "

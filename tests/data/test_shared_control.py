@@ -197,6 +197,8 @@ def test_a_comparison_that_is_listed_twice():
         shared(table, "SMD")
     with pytest.warns(bm.InputWarning, match=r"rows 1 \(A\), 7 \(G\).* with equal counts"):
         assert shared(table, "OR").covariance[0, 6] == pytest.approx(expected("OR")[0, 2])
+    with pytest.raises(bm.InputError, match="count twice"):
+        shared(pd.concat([TABLE, TABLE]).assign(study=list("ABCDEFGHIJKL")), "OR")
 
 
 def test_rows_without_a_group_share_nothing():

@@ -111,9 +111,23 @@ class Quadrature:
         step = self._width[split] / 2 * np.eye(self._d)[axis[split]]
         lower = np.concatenate([self._lower[split], self._lower[split] + step])
         width = np.tile(self._width[split] - step, (2, 1))
-        self._values = np.concatenate([self._values[~split], self._on_nodes(lower, width)])
+        halves = self._on_halves(lower, width, self._values[split], axis[split])
+        self._values = np.concatenate([self._values[~split], halves])
         self._lower = np.concatenate([self._lower[~split], lower])
         self._width = np.concatenate([self._width[~split], width])
+
+    def _on_halves(self, lower: Array, width: Array, wholes: Array, axis: Array) -> Array:
+        """Along the axis that was halved, every second node is one of the whole panel's."""
+        if self._d == 1:  # so few nodes cost less than the bookkeeping
+            return self._on_nodes(lower, width)
+        turned = np.tile(axis == 1, 2)[:, None, None]
+        wholes = np.where(turned[: len(wholes)], wholes.swapaxes(1, 2), wholes)
+        offsets = np.array(list(itertools.product(_NODES[1::2], _NODES)))
+        w = lower[:, None] + width[:, None] * np.where(turned, offsets[:, ::-1], offsets)
+        values = np.empty((len(lower), 5, 5))
+        values[:, ::2] = np.concatenate([wholes[:, :3], wholes[:, 2:]])
+        values[:, 1::2] = self._at(w.reshape(-1, 2)).reshape(-1, 2, 5)
+        return np.where(turned, values.swapaxes(1, 2), values)
 
     def _require_decay(self) -> None:
         for axis in range(self._d):

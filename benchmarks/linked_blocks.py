@@ -25,7 +25,7 @@ Build = Callable[[], Any]
 def table(k: int, size: int) -> pd.DataFrame:
     """``sample`` has clusters of ``size``. The other groupings hold, lie in and cross those."""
     rng, rows = np.random.default_rng(1), np.arange(k)
-    groups = {"sample": rows // size, "paper": rows // (2 * size), "five": rows // 5}
+    groups = {"sample": rows // size, "paper": (rows // size).clip(1), "five": rows // 5}
     v = rng.uniform(0.05, 0.3, k)
     y = rng.normal(rng.normal(0.3, 0.3, k)[groups["five"]], np.sqrt(v + 0.04))
     return pd.DataFrame({"yi": y, "vi": v, "outcome": rows % 5, **groups})

@@ -101,7 +101,10 @@ def _in_blocks(has_a: bool, has_b: bool, structure: Any, residual: Any, a: Any, 
             total += _independent(turned, method.base + (a + b) * method.slope) - method.offset / 2
             continue
         weighted, q = method.loadings / (method.values + a)[:, :, None], method.loadings.shape[2]
-        inner = (weighted[:, :, :, None] * method.loadings[:, :, None]).sum(axis=1)
+        if q == 1:  # Unlike a matrix product, this needs no BLAS.
+            inner = (weighted * method.loadings).sum(axis=1)
+        else:
+            inner = pt.matmul(method.loadings.swapaxes(1, 2), weighted)
         score = (weighted * turned[:, :, None]).sum(axis=1)
         total += _independent(turned, method.values + a)
         total += _updated(b, q, inner, score)

@@ -102,3 +102,15 @@ def test_the_declaration_and_its_gradient(kind, cluster, known):
     assert logp == pytest.approx(plain.logpdf(FRAME["yi"]))
     below, above = (function(*point[:-1], point[-1] + step)[0] for step in (-1e-5, 1e-5))
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_categories_are_fitted_apart_only_if_no_covariance_links_them(known):
+    frame = FRAME.assign(half=np.where(ROWS < 12, "a", "b"), side=np.where(ROWS % 2, "a", "b"))
+    studies = model(bm.TwoLevel, None, 0.5, known=known, frame=frame).studies
+    first, second = (
+        bm.TwoLevel(studies, moderators=m).fit(seed=1, draws=50) for m in ("half", "side")
+    )
+    assert list(first.subgroups("half", separate_tau=True).table["k"]) == [12, 12]
+    with pytest.raises(bm.InputError, match="covariance links studies of different categories"):
+        second.subgroups("side", separate_tau=True)

@@ -90,7 +90,7 @@ def choose_variant(
 
 def _counts(studies: Studies) -> tuple[Counts | None, str]:
     """The counts, or else why a table that has a zero among them cannot be modelled by them."""
-    if studies.measure not in COUNTED or studies.sparse_covariance is not None:
+    if studies.measure not in COUNTED or studies.has_covariance:
         return None, ""
     try:
         return counts_of(studies, "it"), ""

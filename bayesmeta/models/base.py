@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesmeta.covariance import Structure, structure
+from bayesmeta.covariance import Structure, structure_of
 from bayesmeta.data.studies import Studies
 from bayesmeta.models import published_use
 from bayesmeta.models.effects.drawn import DrawnEffects
@@ -168,7 +168,7 @@ class Model(Specification):
 
     def _structure(self) -> Structure:
         codes = None if self.cluster is None else self._units()
-        return structure(self._studies.v, sampling=self._studies.sparse_covariance, codes=codes)
+        return structure_of(self._studies, codes=codes)
 
     def _regression(self) -> Regression | None:
         """None unless the coefficients are normal given the studies and the other parameters."""

@@ -34,8 +34,9 @@ def checked_assign(assign: str, cluster: str | None) -> str:
 def unsupported(studies: Studies, cluster: str | None) -> str:
     """Why no mixture can take these studies' sampling covariance, after "the mixture"."""
     if studies.assumed_correlation is None:
-        known = studies.sparse_covariance is not None
-        return "takes no sampling covariance but that of with_correlation()" * known
+        return (
+            "takes no sampling covariance but that of with_correlation()" * studies.has_covariance
+        )
     column, rho = studies.assumed_correlation
     if rho < 0:
         return "takes no negative sampling correlation"

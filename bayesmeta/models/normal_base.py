@@ -5,8 +5,6 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from bayesmeta.covariance import Structure, structure
-from bayesmeta.data.matrices import require_small_joint_blocks
 from bayesmeta.models import mixture_clusters
 from bayesmeta.models.base import Model
 from bayesmeta.models.count_evidence import count_bayes_factors
@@ -63,10 +61,9 @@ class NormalModel(Model):
         return default_priors(self._studies, self.scales)
 
     def _set_cluster(self, cluster: str | None) -> None:
-        self.cluster, studies = cluster, self._studies
-        if cluster is not None and studies.sparse_covariance is not None:
-            clusters = studies.column(cluster)
-            require_small_joint_blocks(studies.sparse_covariance, clusters, cluster, studies.labels)
+        self.cluster = cluster
+        if cluster is not None:
+            self._studies.require_room_for(cluster)
 
     def marginal(self, terms: "Terms") -> None:
         import pymc as pm
@@ -77,10 +74,6 @@ class NormalModel(Model):
         observe_normal(self._studies.y, mean, self._structure(), *self._variances(scales))
         for name, value in self._derived(scales).items():
             pm.Deterministic(name, value)
-
-    def _structure(self) -> Structure:
-        codes = None if self.cluster is None else self._units()
-        return structure(self._studies.v, sampling=self._studies.sparse_covariance, codes=codes)
 
     @property
     def _suits_a_grid(self) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bayesmeta.batch.engines import Engine
 from benchmarks.calibration import (
+    clusters,
     count_chains,
     count_grid,
     count_mixture,
@@ -16,7 +17,10 @@ from benchmarks.calibration import (
 )
 from benchmarks.calibration.harness import run
 
-MODULES = (samplers, count_grid, count_chains, count_mixture, few, intervals, table2, readings)
+MODULES = (
+    *(samplers, count_grid, count_chains, count_mixture),
+    *(few, intervals, table2, readings, clusters),
+)
 STUDIES = {module.STUDY.name: module.STUDY for module in MODULES}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)

@@ -26,9 +26,12 @@ class Truth:
     def cdf(self, x: Any) -> Array:
         return np.tensordot(self.weights, [part.cdf(x) for part in self.parts], 1)
 
-    def studies(self, k: int, rng: np.random.Generator) -> bm.Studies:
+    def effects(self, k: int, rng: np.random.Generator) -> Array:
         options = np.array([part.rvs(k, random_state=rng) for part in self.parts])
-        effects = options[rng.choice(len(options), k, p=self.weights), np.arange(k)]
+        return np.asarray(options[rng.choice(len(options), k, p=self.weights), np.arange(k)])
+
+    def studies(self, k: int, rng: np.random.Generator) -> bm.Studies:
+        effects = self.effects(k, rng)
         v = rng.uniform(*VARIANCES, k)
         return bm.read_studies(pd.DataFrame({"yi": rng.normal(effects, np.sqrt(v)), "vi": v}))
 

@@ -44,10 +44,9 @@ class ClusteredEffects(MixtureEffects):
         return self.y - sum(self.layout.shared(d)), self.layout.own
 
     def true_moments(self, d: Draws) -> tuple[Array, Array]:
-        a, b = self._variances(d)
-        solve, diagonal = self.structure.solver(a, b)
-        errors = self.structure.times_sampling(solve(self.y - self._expected(d) - d["cell_mean"]))
-        return self.y - errors, self.structure.effect_variance(a, b, diagonal)
+        inverse = self.structure.inverse(*self._variances(d))
+        solved = inverse.solve(self.y - self._expected(d) - d["cell_mean"])
+        return self.y - self.structure.times_sampling(solved), inverse.effect_variance()
 
     def draw_true(self, d: Draws, rng: np.random.Generator) -> Array:
         (effect, error), own = self.layout.shared(d), self.layout.own

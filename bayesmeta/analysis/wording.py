@@ -41,8 +41,8 @@ _TAILS = {
 }
 _PLACES = {
     None: "",
-    Place.WITHIN: "The departure from a normal shape lies within the clusters, not between them.",
-    Place.BETWEEN: "The departure from a normal shape lies between the clusters, not within them.",
+    Place.WITHIN: "A shape within the clusters predicts clearly better than one between them.",
+    Place.BETWEEN: "A shape between the clusters predicts clearly better than one within them.",
 }
 
 

@@ -29,8 +29,8 @@ TRUTHS = {
 CLAIMS = {
     "modes, as a finding": "may describe few studies|clear modes",
     "modes, as a hint": "only a hint",
-    "placed between": "lies between the clusters",
-    "placed within": "lies within the clusters|Within a typical cluster",
+    "placed between": "A shape between the clusters",
+    "placed within": "A shape within the clusters|Within a typical cluster",
 }
 
 

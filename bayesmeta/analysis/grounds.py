@@ -83,4 +83,8 @@ def unclustered(found: Interpretation) -> str:
     if not found.unclustered:
         return ""
     names = enumerated(list(map(repr, found.unclustered)))
-    return f"The further modes of {names} go once the clusters are allowed for."
+    return (
+        f"The further modes of {names} are only a hint, since it ignores the clusters. They may "
+        "come from a few large clusters, or from kinds of effect that the clusters hold in "
+        "different shares; look for a moderator."
+    )

@@ -13,6 +13,8 @@ MODELS = {
     "three-level": 'model = "ThreeLevel"\ncluster = true',
     "mixture": 'model = "Mixture"',
     "smooth": 'model = "Mixture"\nsmooth = true',
+    "within": 'model = "Mixture"\nsmooth = true\ncluster = true',
+    "between": 'model = "Mixture"\nsmooth = true\ncluster = true\nassign = "clusters"',
 }
 
 

@@ -91,6 +91,7 @@ def heterogeneity(fit: "Fit", level: float) -> Heterogeneity:
     rows = {name: share.interval(level) for name, share in shares.items()}
     standing = fit.model.about.standing
     varies_within = standing in (Standing.NESTED_NORMAL, Standing.CORRELATED_NORMAL)
+    varies_within |= standing.learns_shape
     return Heterogeneity(
         pd.DataFrame.from_dict(rows, "index", columns=INTERVAL),
         np.array([share.mcci for share in shares.values()]),
@@ -121,11 +122,13 @@ def _shares(fit: "Fit") -> dict[str, Marginal]:
 
     shares = {"I²": share(lambda d: d["tau"] ** 2)}
     if has_parameter(fit, "tau_cluster"):
-        shares["between components"] = share(
-            lambda d: d["tau"] ** 2 - d["tau_cluster"] ** 2 - d["tau_within"] ** 2
-        )
-        shares["between clusters"] = share(lambda d: d["tau_cluster"] ** 2)
-        shares["within both"] = share(lambda d: d["tau_within"] ** 2)
+        whole = fit.model.options()["assign"] == "clusters"
+
+        def between(d: Draws) -> Array:
+            return d["tau"] ** 2 - d["tau_within"] ** 2 if whole else d["tau_cluster"] ** 2
+
+        shares["between clusters"] = share(between)
+        shares["within clusters"] = share(lambda d: d["tau"] ** 2 - between(d))
     elif has_parameter(fit, "tau_within"):
         unit = "components" if fit.model.about.standing.learns_shape else "clusters"
         shares[f"between {unit}"] = share(lambda d: d["tau"] ** 2 - d["tau_within"] ** 2)

@@ -14,7 +14,7 @@ LAYERS = [
     ["_version"],
     ["util"],
     ["data"],
-    ["distribution", "covariance", "datasets"],
+    ["distribution", "covariance", "grouped", "datasets"],
     ["draw"],
     ["answers"],
     ["samplers"],

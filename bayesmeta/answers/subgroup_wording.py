@@ -32,6 +32,8 @@ class Claim(NamedTuple):
     unclear: str
 
     def judged(self, test: Omnibus, level: float) -> str:
+        if math.isnan(test.p):
+            return f"There are {evidence(test)} of the differences."
         if test.is_clear(level):
             return f"{self.clear} ({evidence(test)})."
         return joined(
@@ -116,6 +118,8 @@ def evidence(test: Omnibus) -> str:
     """A test's result, such as "χ² = 1.768 on 2 df, p = 0.41"."""
     if test.statistic is None:
         return f"posterior tail probability {subgroups.probability(test.p, test.mcci)}"
+    if math.isnan(test.statistic):
+        return "too few clusters for a robust test"
     symbol, df = "χ²", f"{test.df}"
     if test.df_residual is not None:
         symbol, df = "F", f"{test.df} and {round(test.df_residual, 1):,g}"

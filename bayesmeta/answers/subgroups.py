@@ -80,7 +80,7 @@ class Subgroups:
         return self.test.statistic is None
 
     def means_table(self) -> pd.DataFrame:
-        order = ["k", *INTERVAL, *PREDICTION, "tau", "clusters", "se"]
+        order = ["k", *INTERVAL, *PREDICTION, "tau", "clusters", "se", "df"]
         return self._tested(shown(self.means.filter(order), find_measure(self.measure)))
 
     def pairs_table(self) -> pd.DataFrame:

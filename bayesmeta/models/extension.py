@@ -165,7 +165,7 @@ def _steps_back(outputs: Sequence[Any], own: Collection[str]) -> list[tuple[Any,
 
 def _is_effect(variable: Any, plain: Any) -> bool:
     dims = plain.named_vars_to_dims.get(variable.name, ())
-    return variable.name != "y" and not {"study", "cluster"}.isdisjoint(dims)
+    return variable.name != "y" and not {"study", "cluster", "level"}.isdisjoint(dims)
 
 
 def _by_position(outputs: Sequence[Any], plain: Any) -> bool:

@@ -96,7 +96,7 @@ class Fit(Questions, Printable):
 
     @property
     def sampler(self) -> str:
-        """Which sampler ran: ``"exact"``, ``"gibbs"`` or ``"pymc"``."""
+        """Which sampler ran: ``"exact"``, ``"gibbs"``, ``"metropolis"`` or ``"pymc"``."""
         return self._sampler
 
     @property

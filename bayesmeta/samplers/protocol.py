@@ -1,7 +1,7 @@
 """What every sampler offers, and how it describes itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 from bayesmeta.util.types import Draws
@@ -38,6 +38,7 @@ GIBBS = SamplerKind(
     longest_chain=lambda k: min(max(6_000_000 // k, 4000), 32_000),
     refits=lambda k: 2000 // k,
 )
+METROPOLIS = replace(GIBBS, name="metropolis", manner="by Metropolis–Hastings sampling")
 PYMC = SamplerKind(
     "pymc",
     "with PyMC",
@@ -46,7 +47,7 @@ PYMC = SamplerKind(
     refits=lambda k: 3,
     quick=False,
 )
-KINDS = {kind.name: kind for kind in (EXACT, GIBBS, PYMC)}
+KINDS = {kind.name: kind for kind in (EXACT, GIBBS, METROPOLIS, PYMC)}
 
 
 class Sampler(Protocol):

@@ -65,6 +65,22 @@ def open_table(
     )
 
 
+def read_cells(source: str | os.PathLike[str]) -> list[list[str]]:
+    """The rows of a text file or a workbook as they stand, for what is not a table of studies."""
+    path, data = _contents(source)
+    kind, record = formats.identify(File(path.name, data)), Record()
+    if kind in ("zip", "dta", "sav"):
+        raise InputError(
+            f"{source} cannot be used here as a .{kind} file. Save it as CSV or .xlsx."
+        )
+    if kind in workbook.FORMATS:
+        rows = workbook.split(data, kind, None, record)
+    else:
+        rows = text.split(data, None, record)[0]
+    record.announce()
+    return rows
+
+
 def _from_path(
     source: Source,
     sheet: str | int | None,

@@ -1,22 +1,30 @@
 """Random-effects models for studies that come in clusters."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmeta import covariance as _covariance
 from bayesmeta.answers.subgroup_wording import effects_in_clusters
+from bayesmeta.answers.subgroups import Omnibus
+from bayesmeta.data import terms
+from bayesmeta.data.categories import Categories
 from bayesmeta.data.formula import Moderators
+from bayesmeta.data.groupings import WITHIN, Grouping, Plan, plan
 from bayesmeta.data.matrices import require_small_joint_blocks
 from bayesmeta.data.read import as_studies
+from bayesmeta.frequentist import robust as _robust
+from bayesmeta.frequentist import several_groupings, variance_components
 from bayesmeta.frequentist import tau2 as _tau2
-from bayesmeta.frequentist import variance_components
 from bayesmeta.frequentist.inputs import Sample, prepare
 from bayesmeta.frequentist.result import NormalResult
+from bayesmeta.frequentist.several_groupings import FEW_LEVELS, Estimate
 from bayesmeta.util import validate
-from bayesmeta.util.display import rounded
-from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
+from bayesmeta.util.display import Part, rounded
+from bayesmeta.util.errors import ConvergenceWarning, InputError, warn, without_input_warnings
 from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array
 
@@ -29,10 +37,9 @@ _FAILED = (
     "The optimiser did not reach a maximum, so the variances are unreliable. Check for extreme "
     "variances, or use a simpler structure."
 )
-_FEW_CLUSTERS = 10
 
 
-@public("structure", "tau2_between", "tau2_within", "rho")
+@public("structure", "tau2_between", "tau2_within", "rho", "variances")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultilevelResult(NormalResult):
     """What `multilevel` returns. Numbers are on the analysis scale: ratios are logged.
@@ -43,10 +50,12 @@ class MultilevelResult(NormalResult):
         The total variance of a true effect: ``tau2_between + tau2_within``.
     tau2_between : float
         The covariance of two true effects in one cluster. It can be negative if ``"dependent"``.
+        With several groupings it is the sum of their variances.
     tau2_within : float
         The rest of the variance; 0 if ``"by_cluster"``.
     rho : float
-        The correlation of two true effects in one cluster; given as 0 if ``tau2`` is 0.
+        The correlation of two true effects in one cluster, which share any other groupings too;
+        given as 0 if ``tau2`` is 0.
     q : float
         Cochran's Q of the residuals, allowing for any sampling covariance.
     i2 : float
@@ -65,23 +74,99 @@ class MultilevelResult(NormalResult):
     rho: float
     _cluster: str
     _clusters: int
+    _plan: Plan
+    groupings: list[Grouping]
+    #: Each grouping's variance and then the effects' own; NaN where one was left out.
+    components: Array
+    _sandwich: _robust.Sandwich | None = None
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variance of each grouping, by name, and ``within``, that of single effects.
+
+        They add up to ``tau2``, so ``variances / tau2`` gives each level's share. One that the
+        design cannot separate from the others is NaN.
+        """
+        names = pd.Index([*(g.name for g in self.groupings), WITHIN], name="level")
+        return pd.Series(self.components, names, name="variance", copy=True)
 
     @property
     def cluster_column(self) -> str:
         return self._cluster
 
+    @property
+    def has_further_groupings(self) -> bool:
+        return not self._plan.is_plain
+
+    @property
+    def is_robust(self) -> bool:
+        return self._sandwich is not None
+
+    def df_of(self, rows: Array) -> Array | None:
+        return None if self._sandwich is None else self._sandwich.df(rows)
+
+    def test_of(self, rows: Array) -> Omnibus:
+        if self._sandwich is None:
+            return super().test_of(rows)
+        return self._sandwich.test(np.column_stack([np.zeros(len(rows)), rows]), self.beta)
+
+    def doubts_of(self, table: pd.DataFrame, rows: Array, tests: dict[str, Omnibus]) -> list[str]:
+        if self._sandwich is None:
+            return []
+        df = {name: test.df_residual or np.inf for name, test in tests.items() if test.df > 1}
+        unseen = dict(zip(table.index, self._sandwich.unseen(rows), strict=True))
+        return _robust.doubts(table["df"].to_dict() | df, unseen)
+
+    def with_robust_errors(self) -> "MultilevelResult":
+        model = self.groupings, np.nan_to_num(self.components), self.beta, self.beta_covariance
+        found = _robust.sandwich(self.sample, *model)
+        result = replace(self, beta_covariance=found.covariance, _sandwich=found)
+        names, rows = self._coefficient_rows()
+        names = ["the mean", *map(repr, terms.readable(self.sample.design, names))]
+        shown = len(names) if self.sample.design.terms else 1
+        rows = np.vstack([np.eye(1, len(self.beta)), rows])[:shown]
+        test = {"the test of the moderators": result.test_of(np.eye(len(self.beta) - 1))}
+        table = pd.DataFrame({"df": found.df(rows)}, names[:shown])
+        if doubts := result.doubts_of(table, rows, test):
+            warn(" ".join(doubts))
+        return replace(result, notes=(*self.notes, *doubts))
+
+    def require_separable(self, groups: Categories) -> None:
+        super().require_separable(groups)
+        if tied := [g.name for g in self.groupings if g.crossing(groups.codes)]:
+            raise groups.inseparable(f"{tied[0]!r} links effects of different categories")
+
     def alone(self, rows: Array) -> "MultilevelResult":
         sample = prepare(self.studies.take(rows), None, spare=1, user="A multilevel model")
         # With one effect a cluster the two variances act as one, which is all that is needed.
-        single = sample.studies.column(self._cluster).is_unique
+        single = self._plan.is_plain and sample.studies.column(self._cluster).is_unique
         structure = "by_cluster" if single else self.structure
-        return _fit(sample, self._cluster, structure, self.method, self.level)
+        with without_input_warnings():
+            return _fit(sample, self._plan, structure, self.method, self.level, self.is_robust)
 
     def caveats(self, separate: bool) -> tuple[str, ...]:
-        return tuple(_few(self._clusters))
+        if self._sandwich is not None:
+            return ()
+        return *_few(self._clusters), *several_groupings.few_levels(self.groupings, self.components)
 
     def _title(self) -> str:
-        return f"{_TITLES[self.structure]}, by {self.method}; clusters from {self._cluster!r}"
+        name = _TITLES[self.structure] if self._plan.is_plain else "Multilevel model"
+        errors = ", with robust (CR2) errors" * self.is_robust
+        return f"{name}, by {self.method}{errors}; clusters from {self._cluster!r}"
+
+    def _variance_table(self) -> Part:
+        if self._plan.is_plain:
+            return ""
+        names = [g.name + " (related)" * (g.related is not None) for g in self.groupings]
+        shares = self.components / (self.tau2 or np.nan)
+        columns = {
+            "levels": [*(g.size for g in self.groupings), len(self.studies)],
+            "variance": self.components,
+            "SD": np.sqrt(self.components),
+            "share": ["" if np.isnan(x) else f"{x:.1%}" for x in shares],
+        }
+        table = pd.DataFrame(columns, [*names, WITHIN])
+        return table.iloc[:-1] if self.structure == "by_cluster" else table
 
     def _heading(self) -> str:
         _, *rest = self.studies.heading().split("; ", 1)
@@ -89,6 +174,8 @@ class MultilevelResult(NormalResult):
 
     def _variance_lines(self) -> list[str]:
         line = f"τ² = {rounded(self.tau2)}"
+        if not self._plan.is_plain:
+            return [line]
         if self.structure == "three_level":
             between, within = rounded(self.tau2_between), rounded(self.tau2_within)
             line += f" ({between} between clusters, {within} within)"
@@ -105,10 +192,13 @@ def multilevel(
     studies: Any,
     *,
     cluster: str,
+    groups: Sequence[str] = (),
+    related: Mapping[str, Any] | None = None,
     structure: str = "three_level",
     method: str = "REML",
     moderators: Moderators = None,
     level: float = 0.95,
+    robust: bool = False,
 ) -> MultilevelResult:
     """Pool studies whose true effects, and perhaps sampling errors, are related within clusters.
 
@@ -118,22 +208,34 @@ def multilevel(
         A sampling covariance, known or from ``Studies.with_correlation``, is used.
     cluster : str
         The column that says which studies belong together.
+    groups : list of str, optional
+        Further columns whose levels each have a random effect. Equal labels are one level wherever
+        they occur, so write ``"paper/experiment"`` for labels that start again in each paper.
+    related : dict, optional
+        For a grouping, the known correlation of its levels, as in ``{"species": matrix}``: a
+        labelled DataFrame, or the path of a file. Its column need not be in ``groups`` too. Name
+        the column twice for a second effect, without the correlation.
     structure : {"three_level", "by_cluster", "dependent"}
         A random effect for each cluster and one for each study; one for each cluster only; or one
         for each study, correlated within clusters. The last is the three-level model with
-        negative correlations allowed, down to −1/(K − 1) for a largest cluster of K.
+        negative correlations allowed, down to −1/(K − 1) for a largest cluster of K. It takes no
+        ``groups`` or ``related``.
     method : {"REML", "ML"}
         Restricted or plain maximum likelihood.
     moderators : str or list of str, optional
         The right side of a formula, or column names.
     level : float, default 0.95
         The level of every interval.
+    robust : bool, default False
+        Cluster-robust (CR2) errors, with Satterthwaite's degrees of freedom and the HTZ test. They
+        hold even if the covariance within clusters is wrong, but nothing may link the clusters.
 
     Returns
     -------
     MultilevelResult
-        Tests and confidence intervals are Wald's. Predictions are for a study in a new cluster,
-        by t with clusters − 2 degrees of freedom, less one for each cluster-level slope.
+        Tests and confidence intervals are Wald's, unless robust. Predictions are for a study in a
+        new cluster, and a new level of every grouping, by t with clusters − 2 degrees of freedom,
+        less one for each cluster-level slope. A grouping with few levels may lower that.
 
     Examples
     --------
@@ -147,53 +249,81 @@ def multilevel(
     validate.choice("method", method, _tau2.LIKELIHOOD_METHODS)
     level = validate.probability("level", level)
     studies = as_studies(studies, clustered=True)
-    studies.column(cluster)
-    sample = prepare(studies.complete([cluster]), moderators, spare=1, user="A multilevel model")
-    if (used := sample.studies).sparse_covariance is not None:
+    asked = plan(studies, cluster, groups, related)
+    if structure == "dependent" and not asked.is_plain:
+        raise InputError(
+            "structure='dependent' does not support groups= or related=. Leave structure out."
+        )
+    sample = prepare(studies.complete(asked.needs), moderators, spare=1, user="A multilevel model")
+    if (used := sample.studies).sparse_covariance is not None and asked.is_plain:
         require_small_joint_blocks(
             used.sparse_covariance, used.column(cluster), cluster, used.labels
         )
-    return _fit(sample, cluster, structure, method, level)
+    robust = validate.flag("robust", robust)
+    return _fit(sample, asked.matched(used), structure, method, level, robust)
 
 
 def _fit(
-    sample: Sample, cluster: str, structure: str, method: str, level: float
+    sample: Sample, asked: Plan, structure: str, method: str, level: float, robust: bool
 ) -> MultilevelResult:
-    y, v, x, codes = sample.y, sample.v, sample.x, sample.studies.cluster_codes(cluster)
-    between_df = _identify(x, codes, cluster, structure)
-    sizes = np.bincount(codes)
-    pattern = _covariance.structure(v, sampling=sample.studies.sparse_covariance, codes=codes)
-    profile = variance_components.Profile(y, x, pattern, restricted=method == "REML")
-    directions = _directions(structure, int(sizes.max()))
-    large = 2 * np.ptp(profile.residuals) ** 2 + np.median(v)
-    found = variance_components.maximise(profile, directions, v.min() / sizes.max(), large)
-    within, between = pair = found.components @ directions
-    tau2 = float(within + between)
-    beta, covariance, _ = profile.fit(pair)
-    notes = _notes(structure, found.components, sizes)
+    groupings = asked.of(sample.studies)
+    if robust:
+        _robust.require_independent_clusters(sample.studies, groupings)
+    found = _estimate(sample, groupings, structure, method == "REML", plain=asked.is_plain)
+    between, within = float(np.nansum(found.variances[:-1])), float(found.variances[-1])
+    tau2 = between + within
+    beta, covariance, _ = found.profile.fit(found.point)
+    for doubt in found.doubts:
+        warn(doubt)
     if not found.converged:
         warn(_FAILED, ConvergenceWarning)
-        notes.insert(0, _FAILED)
-    return MultilevelResult(
+    result = MultilevelResult(
         structure=structure,
         method=method,
         level=level,
         tau2=tau2,
-        tau2_between=float(between),
-        tau2_within=float(within),
-        rho=float(between / tau2) if tau2 else 0.0,
-        q=profile.fit(np.zeros(2))[2],
-        i2=100 * tau2 / (tau2 + _tau2.typical_variance(y, v, x)),
-        log_likelihood=float(-profile.deviance(pair[None])[0] / 2),
-        notes=tuple(notes),
+        tau2_between=between,
+        tau2_within=within,
+        rho=between / tau2 if tau2 else 0.0,
+        q=found.profile.fit(0 * found.point)[2],
+        i2=100 * tau2 / (tau2 + _tau2.typical_variance(sample.y, sample.v, sample.x)),
+        log_likelihood=float(-found.profile.deviance(found.point[None])[0] / 2),
+        notes=(*[_FAILED] * (not found.converged), *found.doubts, *found.notes),
         sample=sample,
         beta=beta,
         beta_covariance=covariance,
         test_df=None,
-        _prediction_df=between_df - 1,
-        _cluster=cluster,
-        _clusters=len(sizes),
+        groupings=groupings,
+        components=found.variances,
+        _prediction_df=several_groupings.prediction_df(sample.x, groupings, found.variances),
+        _cluster=groupings[0].name,
+        _clusters=groupings[0].size,
+        _plan=asked,
     )
+    if robust:
+        return result.with_robust_errors()
+    return replace(result, notes=result.notes + result.caveats(False))
+
+
+def _estimate(
+    sample: Sample, groupings: list[Grouping], structure: str, restricted: bool, *, plain: bool
+) -> Estimate:
+    v, codes, within = sample.v, groupings[0].codes, structure != "by_cluster"
+    _identify(sample.x, codes, groupings[0].name, within=within and plain)
+    if not plain:
+        return several_groupings.estimate(sample, groupings, within=within, restricted=restricted)
+    sizes = np.bincount(codes)
+    pattern = _covariance.structure(v, sampling=sample.studies.sparse_covariance, codes=codes)
+
+    def grams(z: Array) -> Callable[[Array], tuple[Array, Array]]:
+        gram = pattern.gram(z)
+        return lambda pairs: gram(pairs[:, 0], pairs[:, 1])
+
+    profile = variance_components.Profile(sample.y, v, sample.x, grams, restricted=restricted)
+    directions = _directions(structure, int(sizes.max()))
+    found = variance_components.maximise(profile, directions, v.min() / sizes.max())
+    pair, notes = found.components @ directions, _notes(structure, found.components, sizes)
+    return Estimate(profile, pair, pair[::-1], found.converged, notes, [])
 
 
 def _directions(structure: str, largest: int) -> Array:
@@ -206,12 +336,10 @@ def _directions(structure: str, largest: int) -> Array:
     return np.array(edges[structure], dtype=float)
 
 
-def _identify(x: Array, codes: Array, cluster: str, structure: str) -> int:
-    """Refuse a variance that the data cannot show. Return the df left between clusters."""
+def _identify(x: Array, codes: Array, cluster: str, *, within: bool) -> None:
+    """Refuse a variance that the data cannot show."""
     sizes = np.bincount(codes)
-    means = np.column_stack([np.bincount(codes, column) / sizes for column in x.T])
-    varying = int(np.linalg.matrix_rank(x - means[codes], tol=1e-9 * len(x) ** 0.5))
-    between_df = len(sizes) - (x.shape[1] - varying)
+    between_df, varying = several_groupings.between_df(x, codes)
     if between_df < 1:
         cause, remedy = (
             (f"All studies are in one cluster of {cluster!r}", "Use pool(), or another column")
@@ -219,7 +347,7 @@ def _identify(x: Array, codes: Array, cluster: str, structure: str) -> int:
             else (f"The moderators tell all clusters of {cluster!r} apart", "Use fewer moderators")
         )
         raise InputError(f"{cause}, so the variance between clusters is not identified. {remedy}.")
-    if structure != "by_cluster" and len(x) - len(sizes) <= varying:
+    if within and len(x) - len(sizes) <= varying:
         cause = (
             f"Every cluster of {cluster!r} has one study"
             if sizes.max() == 1
@@ -229,7 +357,6 @@ def _identify(x: Array, codes: Array, cluster: str, structure: str) -> int:
             f"{cause}, so the variance within clusters is not identified. "
             "Use structure='by_cluster', or pool()."
         )
-    return int(between_df)
 
 
 def _notes(structure: str, components: Array, sizes: Array) -> list[str]:
@@ -251,9 +378,9 @@ def _notes(structure: str, components: Array, sizes: Array) -> list[str]:
             f"The correlation is estimated at its {bound}. On that boundary the standard errors "
             "can mislead; compare with structure='three_level'."
         )
-    return notes + _few(len(sizes))
+    return notes
 
 
 def _few(clusters: int) -> list[str]:
     note = f"With only {clusters} clusters, Wald intervals tend to be too short."
-    return [note] if clusters < _FEW_CLUSTERS else []
+    return [note] if clusters < FEW_LEVELS else []

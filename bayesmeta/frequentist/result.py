@@ -14,6 +14,7 @@ from bayesmeta.answers.phrases import impossible
 from bayesmeta.answers.subgroup_wording import evidence, p_value
 from bayesmeta.answers.subgroups import INTERVAL, Omnibus
 from bayesmeta.data import places, terms
+from bayesmeta.data.categories import Categories
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import At, check_at
 from bayesmeta.data.studies import Studies
@@ -126,25 +127,31 @@ class NormalResult(Printable):
         """``estimate se lower upper p`` of the intercept and slopes, in the columns' own units.
 
         For a formula such as ``0 + group``, each category's mean takes the place of the intercept
-        and of the differences from it.
+        and of the differences from it. With robust errors there is a column ``df`` too.
         """
+        names, rows = self._coefficient_rows()
+        se, df = np.sqrt(abs(np.diag(rows @ self.beta_covariance @ rows.T))), self.df_of(rows)
+        table = wald.estimates(rows @ self.beta, se, df, self.level, names)
+        return table.assign(df=df) if self.is_robust else table
+
+    def _coefficient_rows(self) -> tuple[list[str], Array]:
         design = self.sample.design
         if design.as_written is None:
-            names, rows = ["Intercept", *design.terms], np.diag(np.r_[1.0, 1 / design.scale])
+            rows = np.diag(np.r_[1.0, 1 / design.scale])
             rows[0, 1:] = -design.center / design.scale
-        else:
-            names, x = list(design.as_written), design.as_written.to_numpy()
-            sizes = np.linalg.norm(x, axis=0)
-            rows = np.linalg.lstsq(x / sizes, self.sample.x, rcond=None)[0] / sizes[:, None]
-        se = np.sqrt(np.diag(rows @ self.beta_covariance @ rows.T))
-        return wald.estimates(rows @ self.beta, se, self.test_df, self.level, names)
+            return ["Intercept", *design.terms], rows
+        x = design.as_written.to_numpy()
+        sizes = np.linalg.norm(x, axis=0)
+        rows = np.linalg.lstsq(x / sizes, self.sample.x, rcond=None)[0] / sizes[:, None]
+        return list(design.as_written), rows
 
     @property
     def moderator_test(self) -> tuple[float, float] | None:
         """The statistic and p-value of the test that all slopes are zero; None without slopes.
 
-        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment. For ``0 +
-        group`` too, it tests that the categories are equal, not that their means are zero.
+        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment or robust errors.
+        For ``0 + group`` too, it tests that the categories are equal, not that their means are
+        zero. Both numbers are NaN if there are too few clusters for a robust test.
         """
         test = self.test_of(np.eye(len(self.beta) - 1))
         return (float(test.statistic or 0), test.p) if test.df else None
@@ -153,11 +160,17 @@ class NormalResult(Printable):
     def term_tests(self) -> pd.DataFrame:
         """``statistic df p`` for each term of the formula, with a factor's dummies together.
 
-        With the Knapp-Hartung adjustment the statistic is F, and there is ``df_residual`` too. A
-        term that is part of an interaction is tested by its average over the studies.
+        With the Knapp-Hartung adjustment or robust errors the statistic is F, and there is
+        ``df_residual`` too. A term that is part of an interaction is tested by its average over
+        the studies.
         """
         tests = self._term_tests()
-        columns = ["statistic", "df", *["df_residual"] * (self.test_df is not None), "p"]
+        columns = [
+            "statistic",
+            "df",
+            *["df_residual"] * (self.test_df is not None or self.is_robust),
+            "p",
+        ]
         index = pd.Index([name for name, _ in tests], name="term")
         return pd.DataFrame([test.as_dict() for _, test in tests], index, columns)
 
@@ -166,7 +179,8 @@ class NormalResult(Printable):
 
         The table has ``k``, the mean's ``estimate lower upper`` and a new study's ``pred_lower
         pred_upper`` on the scale that people read; then ``tau``, any ``clusters``, and ``se``, on
-        the analysis scale. Other moderators are averaged over the studies' own values.
+        the analysis scale; and ``df`` with robust errors. Other moderators are averaged over the
+        studies' own values.
         ``table.attrs["test"]`` has the ``statistic``, ``df`` and ``p`` of the test of equal means.
 
         Parameters
@@ -215,6 +229,22 @@ class NormalResult(Printable):
         return self.method in ("FE", "MH", "Peto")
 
     @property
+    def is_robust(self) -> bool:
+        return False
+
+    def df_of(self, rows: Array) -> Array | None:
+        """The degrees of freedom of each of ``rows @ beta``; None for the normal distribution."""
+        return None if self.test_df is None else np.full(len(rows), self.test_df)
+
+    def doubts_of(self, table: pd.DataFrame, rows: Array, tests: dict[str, Omnibus]) -> list[str]:
+        """What to know of robust estimates, whose ``table`` has the ``df`` of each of ``rows``."""
+        return []
+
+    def require_separable(self, groups: Categories) -> None:
+        """Refuse to fit some categories apart where the model ties them together."""
+        groups.require_separable(self.studies, self.cluster_column, self.is_fixed)
+
+    @property
     def q_df(self) -> int:
         return self.sample.df
 
@@ -257,7 +287,10 @@ class NormalResult(Printable):
         return f"A prediction needs at least {needed} studies; got {len(self.studies)}."
 
     def critical(self) -> float:
-        return float(wald.critical(self.level, self.test_df))
+        return float(wald.critical(self.level, self.df_of(np.eye(1, len(self.beta)))).item())
+
+    def _variance_table(self) -> Part:
+        return ""
 
     def _heading(self) -> str:
         return self.studies.heading()
@@ -283,7 +316,8 @@ class NormalResult(Printable):
             )
         heading, lines = f"{self._title()}\n{self._heading()}", lines + self._test_lines()
         doubt = impossible(measure, [*self.ci, *stated])
-        return [heading, "\n".join(lines), table, subgroups.as_written(self), doubt, *self.notes]
+        tables = self._variance_table(), table
+        return [heading, "\n".join(lines), *tables, subgroups.as_written(self), doubt, *self.notes]
 
     def _test_lines(self) -> list[str]:
         design = self.sample.design

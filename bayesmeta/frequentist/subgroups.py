@@ -20,16 +20,20 @@ from bayesmeta.util.types import Array
 if TYPE_CHECKING:
     from bayesmeta.frequentist.result import NormalResult
 
+_TEST = "the test of equal means"
+
 
 @dataclass(frozen=True, eq=False)
 class _Means:
     """The categories' estimates, with the result and the moderator values that give each."""
 
     sources: list[tuple["NormalResult", dict[str, Any]]]
+    #: Their rows of the whole result's design.
+    rows: Array
     values: Array
     #: A root of their covariance.
     root: Array
-    #: Each one's degrees of freedom, with the Knapp-Hartung adjustment.
+    #: Each one's degrees of freedom, with the Knapp-Hartung adjustment or robust errors.
     df: Array | None
     test: Omnibus
 
@@ -51,11 +55,18 @@ def contrasts(result: "NormalResult", moderator: str, separate_tau: bool) -> Ans
     names, listed = pairs_of(found.means.index)
     rows = np.array(listed)
     parts = (rows @ means.root) ** 2
-    df: wald.Df = result.test_df
+    df = result.df_of(rows @ means.rows)
     if separate_tau and means.df is not None:
         df = parts.sum(axis=1) ** 2 / (parts**2 / means.df).sum(axis=1)  # Satterthwaite's
     table = wald.estimates(rows @ means.values, np.sqrt(parts.sum(axis=1)), df, result.level, names)
-    return subgroup_wording.pairs_answer(replace(found, pairs=table[[*INTERVAL, "se", "p"]]))
+    table = table[[*INTERVAL, "se", "p"]]
+    if result.is_robust:
+        table = table.assign(df=df)
+        doubts = result.doubts_of(
+            table.rename(index=_quoted), rows @ means.rows, {_TEST: means.test}
+        )
+        found = replace(found, caveats=tuple(doubts))
+    return subgroup_wording.pairs_answer(replace(found, pairs=table))
 
 
 def as_written(result: "NormalResult") -> str:
@@ -75,13 +86,16 @@ def _found(result: "NormalResult", moderator: str, separate_tau: bool) -> tuple[
     constant, means = result.is_fixed, _together(result, groups)
     borrowed = []
     if separate := validate.flag("separate_tau", separate_tau):
-        groups.require_separable(result.studies, result.cluster_column, constant)
+        result.require_separable(groups)
         means = _apart(result, groups, means)
         pairs = zip(groups.labels, means.sources, strict=True)
         borrowed = [label for label, (own, _) in pairs if own is result]
     counts: pd.DataFrame = groups.counts(result.studies, result.cluster_column)
     se = np.linalg.norm(means.root, axis=1)
     table = wald.estimates(means.values, se, means.df, result.level, counts.index)
+    if result.is_robust:
+        table = table.assign(df=means.df)
+    doubts = result.doubts_of(table.rename(index=_quoted), means.rows, {_TEST: means.test})
     found = Subgroups(
         measure=result.studies.measure,
         level=result.level,
@@ -91,31 +105,44 @@ def _found(result: "NormalResult", moderator: str, separate_tau: bool) -> tuple[
         constant=constant,
         separate=separate,
         borrowed=tuple(borrowed),
-        caveats=result.caveats(separate),
+        caveats=(*result.caveats(separate), *doubts),
     )
     return found, means
+
+
+def _quoted(label: Any) -> str:
+    return repr(str(label))
 
 
 def _together(result: "NormalResult", groups: Categories) -> _Means:
     rows = np.array([np.r_[1.0, result.sample.design.at(point)] for point in groups.points])
     return _Means(
         [(result, point) for point in groups.points],
+        rows,
         rows @ result.beta,
-        rows @ np.linalg.cholesky(result.beta_covariance),
-        None if result.test_df is None else np.full(len(rows), result.test_df),
+        rows @ _root(result.beta_covariance),
+        result.df_of(rows),
         result.test_of(independent_rows(rows[1:, 1:] - rows[0, 1:])),
     )
+
+
+def _root(covariance: Array) -> Array:
+    """A robust covariance is singular if there are more coefficients than clusters."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def _apart(result: "NormalResult", groups: Categories, shared: _Means) -> _Means:
     """A category that cannot be fitted alone keeps its estimate under the shared τ."""
     sources, values = list(shared.sources), shared.values.copy()
     se = np.linalg.norm(shared.root, axis=1)
+    df = None if shared.df is None else shared.df.astype(float)
     for i, rows in enumerate(groups.rows()):
         try:
             own = result.alone(rows)
         except InputError:
             continue
         sources[i], values[i], se[i] = (own, {}), own.mu, own.se
-    df = None if shared.df is None else np.array([own.test_df for own, _ in sources])
-    return _Means(sources, values, np.diag(se), df, wald.equal_means(values, se, df))
+        if df is not None:
+            df[i : i + 1] = own.df_of(np.ones((1, 1)))
+    return _Means(sources, shared.rows, values, np.diag(se), df, wald.equal_means(values, se, df))

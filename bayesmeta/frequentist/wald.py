@@ -19,6 +19,7 @@ def critical(level: float, df: Df) -> Array:
 
 def estimates(values: Array, se: Array, df: Df, level: float, index: Sequence[str]) -> pd.DataFrame:
     """``estimate se lower upper p``. What is exactly 0 by the model's form has p = 1."""
+    se = se if df is None else np.where(np.isnan(df), np.nan, se)
     z, margin = -np.abs(values) / np.where(se > 0, se, np.inf), critical(level, df) * se
     tail = special.ndtr(z) if df is None else special.stdtr(df, z)
     columns = np.column_stack([values, se, values - margin, values + margin, 2 * tail])

@@ -1,0 +1,1 @@
+"""Linear algebra for effects in several groupings, nested or crossed."""

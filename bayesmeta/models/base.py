@@ -116,7 +116,8 @@ class Model(Specification):
         max_draws
             The cap on one chain's length, counting the draws that thinning skips. By default
             256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000,
-            falling to 4,000 between 200 and 1,500 studies.
+            falling to 4,000 between 200 and 1,500 studies. For `Multilevel` it is 32,000, and
+            half that past 1,000 studies.
         progressbar
             Show progress when the work is long.
         """

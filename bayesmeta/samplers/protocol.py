@@ -38,7 +38,12 @@ GIBBS = SamplerKind(
     longest_chain=lambda k: min(max(6_000_000 // k, 4000), 32_000),
     refits=lambda k: 2000 // k,
 )
-METROPOLIS = replace(GIBBS, name="metropolis", manner="by Metropolis–Hastings sampling")
+METROPOLIS = replace(
+    GIBBS,
+    name="metropolis",
+    manner="by Metropolis–Hastings sampling",
+    longest_chain=lambda k: 32_000 if k <= 1000 else 16_000,
+)
 PYMC = SamplerKind(
     "pymc",
     "with PyMC",

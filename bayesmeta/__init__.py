@@ -16,6 +16,7 @@ from bayesmeta.models.dependent import Dependent
 from bayesmeta.models.fixed_effect import FixedEffect
 from bayesmeta.models.loading import load
 from bayesmeta.models.mixture import Mixture
+from bayesmeta.models.multilevel import Multilevel
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.published import published_priors
 from bayesmeta.models.three_level import ThreeLevel
@@ -40,6 +41,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Mixture",
+    "Multilevel",
     "Prior",
     "Studies",
     "ThreeLevel",

@@ -1,11 +1,14 @@
 """Finished results on disk, each stored whole and once, with what they were computed from."""
 
+import hashlib
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from bayesmeta._version import __version__
 from bayesmeta.models.prior import Prior
@@ -115,5 +118,8 @@ def _encoded(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """JSON's form of a prior, or of a NumPy number or array."""
+    """JSON's form of a prior, a labelled matrix, or a NumPy number or array."""
+    if isinstance(value, pd.DataFrame):
+        cells = json.dumps([*(side.tolist() for side in value.axes), value.to_numpy().tolist()])
+        return hashlib.sha256(cells.encode()).hexdigest()
     return {"dist": value.name, **value.parameters} if isinstance(value, Prior) else value.tolist()

@@ -60,6 +60,7 @@ def with_options(chosen: ModelSet, **options: Any) -> ModelSet:
 
 def _without_matrices(chosen: ModelSet) -> ModelSet:
     for name, (_, options) in chosen.models.items():
-        if "related" in options:
+        # A grouping's correlation is matched by label, so it can serve every group.
+        if "related" in options and not isinstance(options["related"], dict):
             raise InputError(f"Model {name!r}: related cannot apply to many groups. Use cluster.")
     return chosen

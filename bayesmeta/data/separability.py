@@ -56,7 +56,7 @@ def tangles(groupings: Sequence[Grouping], x: Array, *, within: bool) -> list[Ta
             kept.append(i)
         elif term.name != WITHIN:
             used = np.flatnonzero(weights**2 * np.diag(products)[kept] > _ROUNDING * raw[i])
-            alike = len(used) == 1 and abs(weights[used[0]] - 1) < 1e-6
+            alike = len(used) == 1 and bool(abs(weights[used[0]] - 1) < 1e-6)
             found.append(
                 Tangle(term.name, tuple(terms[kept[j]].name for j in used), alike, term.size)
             )

@@ -141,7 +141,7 @@ class Pattern:
 
     @cached_property
     def mirrors(self) -> list[tuple[Any, Any]]:
-        """For each round, sums over the pairs of each entry as their first, and as only their second."""
+        """For each round, sums over the pairs that have an entry first, and only second."""
         found = []
         for step in self.rounds:
             first, second = (summing(x, len(step.row)) for x in (step.first, step.second))

@@ -38,7 +38,7 @@ def _rebuild(record: dict[str, Any], draws: Draws) -> Fit:
     options = registry.options_from(saved["options"] | {"priors": saved["priors"]})
     options.pop("extension", None)
     if "related" in options:
-        options["related"] = records.matrix_from(options["related"], len(studies))
+        options["related"] = records.related_from(options["related"], len(studies))
     if saved["class"] not in registry.MODELS:
         raise InputError(
             f"This fit is of the model {saved['class']!r}, which is not known here. Import the "

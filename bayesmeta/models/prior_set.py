@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.prior import Prior
+from bayesmeta.results.summary import is_a_grouping
 from bayesmeta.samplers.linear import CoefficientPrior
 from bayesmeta.samplers.priors import ScalePrior, Selection
 from bayesmeta.util import validate
@@ -168,7 +169,9 @@ def _check(key: str, prior: Prior, used: list[str]) -> None:
         )
     if prior.name.endswith("Flat") and stem(key) in ("weight_slope", "sigma_omega"):
         raise InputError(f"A flat prior for {key} gives no proper posterior. Choose a proper one.")
-    if stem(key) in (*_DEVIATIONS, "phi") and not prior.lies_within(0, math.inf):
+    if (stem(key) in (*_DEVIATIONS, "phi") or is_a_grouping(key)) and not prior.lies_within(
+        0, math.inf
+    ):
         raise InputError(
             f"{key} cannot be negative, but the prior {prior!r} allows it. Use a distribution "
             "such as HalfNormal, or TruncatedNormal with lower=0."

@@ -15,6 +15,7 @@ from bayesmeta.models.prior_set import Priors, PriorSet, stem, stretch
 from bayesmeta.models.published import RHODES, Source, required_source, source_for
 from bayesmeta.results.about import Citation
 from bayesmeta.results.questions.sensitivity import FEW_STUDIES
+from bayesmeta.results.summary import is_a_grouping
 from bayesmeta.util.errors import InputError, enumerated
 from bayesmeta.util.types import Array
 
@@ -24,16 +25,26 @@ SCALES = ("tau", "tau_between", "tau_within")
 _SLOPES = ("slope", "selection")
 
 
+def _is_scale(key: str) -> bool:
+    return stem(key) in SCALES or is_a_grouping(str(key))
+
+
+def _scales(keys: Collection[str]) -> list[str]:
+    """The SDs among some keys, whether a key puts the prior on the SD or on its square."""
+    stems = list(map(stem, keys))
+    return [*filter(is_a_grouping, map(str, stems)), *(key for key in SCALES if key in stems)]
+
+
 def in_effect_units(key: str) -> bool:
-    return stem(key) in ("intercept", *_SLOPES, *SCALES)
+    return key in ("intercept", *_SLOPES) or _is_scale(key)
 
 
 def for_keys(source: Source, keys: Collection[str]) -> dict[str, Prior]:
     """The source's priors for a model that has these keys."""
     priors, stems = source.priors(), set(map(stem, keys))
-    tau, scales = priors.pop("tau"), [key for key in SCALES if key in stems]
+    tau, scales = priors.pop("tau"), _scales(keys)
     if len(scales) > 1:
-        tau = stretch("tau", tau, 1 / _divisor(source)[0]).credited(source)
+        tau = stretch("tau", tau, 1 / _divisor(source, len(scales))[0]).credited(source)
     found = {key: priors[key] for key in priors if key in keys} | dict.fromkeys(scales, tau)
     if "sigma_omega" in stems and tau.name == "LogStudentT":
         # A mixture's studies may all share one component, and then say little of tau_between.
@@ -44,9 +55,11 @@ def for_keys(source: Source, keys: Collection[str]) -> dict[str, Prior]:
     return found
 
 
-def _divisor(source: Source) -> tuple[float, str]:
-    """Two scales that are so much smaller than tau give a total with about its 95th percentile."""
-    return (2.0, "2") if source.citation == RHODES else (math.sqrt(2), "√2")
+def _divisor(source: Source, scales: int) -> tuple[float, str]:
+    """Scales that are so much smaller than tau give a total with about its 95th percentile."""
+    if source.citation == RHODES:
+        return float(scales), f"{scales}"
+    return math.sqrt(scales), f"√{scales}"
 
 
 def fitted(given: Priors, studies: Studies, keys: Collection[str]) -> Priors:
@@ -58,9 +71,9 @@ def fitted(given: Priors, studies: Studies, keys: Collection[str]) -> Priors:
     sources = {key: x.source for key, x in given.items() if isinstance(x, Prior) and x.source}
     if not sources:
         return given
-    source: Source = next((sources[key] for key in SCALES if key in sources), None) or next(
-        iter(sources.values())
-    )
+    source: Source = next(
+        (sources[key] for key in _scales(sources) if key in sources), None
+    ) or next(iter(sources.values()))
     whole, suited = source.priors(), for_keys(source, keys)
     taken = [key for key in ("intercept", "tau") if key in sources and given[key] == whole[key]]
     if taken and not source.suits(studies.measure):
@@ -77,13 +90,13 @@ def fitted(given: Priors, studies: Studies, keys: Collection[str]) -> Priors:
     return {
         key: prior
         for key, prior in suited.items()
-        if ("tau" if key in SCALES else "intercept") in taken and key not in map(stem, own)
+        if ("tau" if _is_scale(key) else "intercept") in taken and key not in map(stem, own)
     } | own
 
 
 def carried(priors: Mapping[str, Prior], keys: Collection[str]) -> dict[str, Prior]:
     """What another model takes over: the priors of some keys, and a published one of tau."""
-    found = {k: x for k, x in priors.items() if k in keys and not (k in SCALES and x.source)}
+    found = {k: x for k, x in priors.items() if k in keys and not (_is_scale(k) and x.source)}
     if (source := source_in(priors)) is not None and "tau" not in map(stem, found):
         found["tau"] = source.priors()["tau"]
     return found
@@ -91,7 +104,7 @@ def carried(priors: Mapping[str, Prior], keys: Collection[str]) -> dict[str, Pri
 
 def source_in(priors: Mapping[str, Prior]) -> Source | None:
     """That of the priors of tau or, where the effects do not vary, that of the mean."""
-    keys = [key for key in priors if stem(key) in SCALES] or ["intercept"]
+    keys = list(filter(_is_scale, priors)) or ["intercept"]
     return next((priors[key].source for key in keys if priors[key].source), None)
 
 
@@ -114,11 +127,11 @@ def credit(
     verb: str = "is",
 ) -> str:
     """Where the prior of tau comes from, if it is a published one."""
-    scales = [key for key in priors if stem(key) in SCALES]
+    scales = list(filter(_is_scale, priors))
     published = [key for key in scales if priors[key].source]
     if not published or (source := source_in(priors)) is None:
         return ""
-    factor = f"{_divisor(source)[1]}·" * (len(scales) > 1)
+    factor = f"{_divisor(source, len(scales))[1]}·" * (len(scales) > 1)
     subject = " and of ".join(factor + key for key in published)
     replaced = [x for x in published if source.citation == RHODES and priors[x].name == "LogNormal"]
     return joined(
@@ -131,23 +144,29 @@ def credit(
     )
 
 
-def doubt_of_default(prior_set: PriorSet, studies: Studies, units: Array) -> str:
+def doubt_of_default(
+    prior_set: PriorSet, studies: Studies, units: Array, levels: Mapping[str, int] | None = None
+) -> str:
     """A sentence for a fit whose few studies, or clusters, set the scale of their own prior.
 
-    ``units`` has the cluster of each study that says something about its effect.
+    ``units`` has the cluster of each study that says something about its effect, and ``levels``
+    the size of each grouping, by the key of its prior.
     """
     k, clusters, priors = len(units), len(set(units)), prior_set.priors
     scaled = [
         key
-        for key in SCALES
+        for key in _scales(priors)
         if key in priors and key not in prior_set.chosen and priors[key].name == "HalfNormal"
     ]
-    keys = [x for x in scaled if (k if x == "tau_within" else clusters) <= FEW_STUDIES]
+    sizes = {"tau_within": k, **(levels or {})}
+    keys = [x for x in scaled if sizes.get(x, clusters) <= FEW_STUDIES]
     if not (keys and k):
         return ""
     count = f"{k} {'study' if k == 1 else 'studies'}"
     if clusters < k and keys != ["tau_within"]:
         count = f"{clusters} cluster{'s' * (clusters > 1)}"
+    if few := [str(sizes[key]) for key in keys if is_a_grouping(key)]:
+        count = f"{enumerated(few)} level{'s' * (few != ['1'])}"
     count += " with informative counts" * (k < len(studies))
     own = ", ".join(f"{key!r}: Prior('HalfNormal', sigma=...)" for key in keys)
     remedy = f"a prior from your field, as in priors={{{own}}}"

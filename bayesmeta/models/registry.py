@@ -64,7 +64,7 @@ def options_from(records: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in records.items():
         if name == "priors":
             options[name] = priors_from(value)
-        elif isinstance(value, Mapping) and "dist" in value:
+        elif name != "related" and isinstance(value, Mapping) and "dist" in value:
             options[name] = _prior_from(value)
     return options
 

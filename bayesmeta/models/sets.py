@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmeta.data import groupings, relatedness
 from bayesmeta.data.design import formula_columns
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.studies import Studies
@@ -36,6 +37,7 @@ class ModelSet:
             with blaming(name):
                 found += [c for key in _FORMULAS for c in formula_columns(options.get(key), known)]
             found += [] if options.get("cluster") is None else [options["cluster"]]
+            found += [c for name in _further(options) for c in groupings.split(name, known)]
         return list(dict.fromkeys(found))
 
     def build(self, studies: Studies) -> dict[str, Model]:
@@ -44,6 +46,12 @@ class ModelSet:
             with blaming(name):
                 built[name] = registry.build(kind, studies, options)
         return built
+
+
+def _further(options: Mapping[str, Any]) -> list[str]:
+    """The groupings that a model has beside its cluster."""
+    related = options.get("related")
+    return [*(options.get("groups") or ()), *(related if isinstance(related, Mapping) else ())]
 
 
 def suited(
@@ -93,7 +101,7 @@ def read_model_set(
     models = {}
     for name, table in tables.items():
         with blaming(name):
-            models[name] = _entry(table, given)
+            models[name] = _entry(table, given, Path(path).expanduser().parent)
     for option, keys in (("cluster", ["cluster"]), ("moderators", _FORMULAS)):
         used = any(table.get(key) is True for table in tables.values() for key in keys)
         if given[option] is not None and not used:
@@ -121,7 +129,7 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _entry(table: Any, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+def _entry(table: Any, given: Mapping[str, Any], folder: Path) -> tuple[str, dict[str, Any]]:
     if not isinstance(table, dict) or "model" not in table:
         raise InputError(
             f'It needs a line such as model = "TwoLevel", one of {", ".join(registry.MODELS)}.'
@@ -136,7 +144,18 @@ def _entry(table: Any, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
             options[key] = value if options[key] else "1" if key in _FORMULAS else None
     if not isinstance(options.get("cluster"), str | None):
         raise InputError(f"cluster must be true or a column's name; got {options['cluster']!r}.")
+    if "groups" in options:
+        options["groups"] = list(groupings.names_in(options["groups"]))
+    if isinstance(options.get("related"), dict):
+        options["related"] = {name: _matrix(x, folder) for name, x in options["related"].items()}
     return table["model"], registry.options_from(options)
+
+
+def _matrix(path: Any, folder: Path) -> Any:
+    """A correlation matrix, whose path is taken from the model set's own folder."""
+    if not isinstance(path, str):
+        raise InputError(f'Name each file, as in related.species = "tree.csv"; got {path!r}.')
+    return relatedness.read_correlation(folder / Path(path).expanduser())
 
 
 @contextmanager

@@ -16,9 +16,34 @@ from bayesmeta.results.settings import Settings
 
 def model_record(model: FittedModel) -> dict[str, Any]:
     record = model.record()
-    if (related := record["options"].get("related")) is not None:
+    if isinstance(related := record["options"].get("related"), dict):
+        record["options"]["related"] = {"groupings": _correlations_record(related)}
+    elif related is not None:
         record["options"]["related"] = _matrix_record(related)
     return record
+
+
+def _correlations_record(related: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Each matrix as its labels, and the cells below its diagonal, row after row."""
+    return {
+        name: {
+            "levels": matrix.index.tolist(),
+            "below": matrix.to_numpy()[np.tril_indices(len(matrix), -1)].tolist(),
+        }
+        for name, matrix in related.items()
+    }
+
+
+def related_from(record: dict[str, Any] | None, k: int) -> Any:
+    """A model's ``related``: a matrix over the k studies, or one for each of some groupings."""
+    if record is None or "groupings" not in record:
+        return matrix_from(record, k)
+    found = {}
+    for name, own in record["groupings"].items():
+        half = np.eye(len(own["levels"])) / 2
+        half[np.tril_indices(len(half), -1)] = own["below"]
+        found[name] = pd.DataFrame(half + half.T, own["levels"], own["levels"])
+    return found
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:

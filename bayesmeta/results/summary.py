@@ -35,7 +35,22 @@ def printed(fit: "Fit") -> pd.DataFrame:
     possible = find_measure(fit.studies.measure).bounds
     full.loc["mu", effects] = full.loc["mu", effects].clip(*possible)
     shown = full if fit.nodes is not None else _as_text(full)
+    if shares := variance_shares(fit):
+        shown = shown.assign(share=[shares.get(name, "") for name in shown.index])
     return shown if fit.model.design.terms else shown.drop("beta[Intercept]")
+
+
+def variance_shares(fit: "Fit") -> dict[str, str]:
+    """In a model of several groupings, the posterior mean of each level's share of tau²."""
+    if not (names := list(filter(is_a_grouping, fit.model.priors))):
+        return {}
+    total = fit.scalars["tau"] ** 2
+    return {x: f"{(fit.scalars[x] ** 2 / total).mean():.0%}" for x in (*names, "tau_within")}
+
+
+def is_a_grouping(name: str) -> bool:
+    """Whether it names one grouping's SD, as ``tau_group[paper]`` does."""
+    return name.startswith("tau_group[")
 
 
 def _as_text(full: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""The fast sampler of the model with several groupings."""

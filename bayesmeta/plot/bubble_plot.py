@@ -1,7 +1,6 @@
 """The bubble plot of a meta-regression."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import At, check_at, means_studies
 from bayesmeta.draw import moderator as draw
 from bayesmeta.draw import style, text
-from bayesmeta.frequentist import MultilevelResult, PoolResult
+from bayesmeta.frequentist import MultilevelResult, PoolResult, wald
 from bayesmeta.plot import inputs
 from bayesmeta.results import joint, marginals, prediction
 from bayesmeta.results.fit import Fit
@@ -126,7 +125,7 @@ def means(
     if not isinstance(fit, Fit):
         rows = np.array([np.r_[1.0, fit.sample.design.at(point)] for point in points])
         errors = np.sqrt(((rows @ fit.beta_covariance) * rows).sum(axis=1))
-        margins = np.outer(replace(fit, level=level).critical() * errors, [0, -1, 1])
+        margins = np.outer(wald.critical(level, fit.df_of(rows)) * errors, [0, -1, 1])
         return pd.DataFrame((rows @ fit.beta)[:, None] + margins, columns=INTERVAL).assign(mcci=0.0)
     unit = np.eye(len(points))
     if overall or not marginals.has_moderated_weights(fit):

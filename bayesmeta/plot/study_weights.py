@@ -11,6 +11,8 @@ import numpy as np
 from bayesmeta import covariance
 from bayesmeta.frequentist import MultilevelResult, PoolResult
 from bayesmeta.frequentist.count_pooling import CountResult
+from bayesmeta.grouped.covariance import GroupedCovariance
+from bayesmeta.models.effects.grouped import GroupedEffects
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.util.types import Array, Draws
@@ -31,20 +33,29 @@ def weights_of(result: Any) -> Weights | None:
         return None if result.shares is None else Weights(result.shares)
     if not isinstance(result, PoolResult | MultilevelResult):
         return None
-    studies, codes, own, shared = result.studies, None, result.tau2, 0.0
+    # The Knapp-Hartung adjustment may scale C to zero, so C is not taken from the result.
+    solved = _solved(result)
+    return Weights(np.linalg.lstsq(solved @ result.sample.x, solved, rcond=None)[0][0])
+
+
+def _solved(result: PoolResult | MultilevelResult) -> Array:
+    """XᵀΣ⁻¹."""
+    studies, x, codes, own, shared = result.studies, result.sample.x, None, result.tau2, 0.0
+    if isinstance(result, MultilevelResult) and result.has_further_groupings:
+        grouped = GroupedCovariance(studies.v, studies.sparse_covariance, result.groupings)
+        return np.asarray(grouped.at(np.nan_to_num(result.components)[None]).solve(x[None])[0].T)
     if isinstance(result, MultilevelResult):
         codes = studies.cluster_codes(result.cluster_column)
         own, shared = result.tau2_within, result.tau2_between
     pattern = covariance.structure(studies.v, sampling=studies.sparse_covariance, codes=codes)
     solve, _ = pattern.solver(np.array([own]), np.array([shared]))
-    # The Knapp-Hartung adjustment may scale C to zero, so C is not taken from the result.
-    x = result.sample.x
-    solved = np.concatenate([solve(column[None]) for column in x.T])
-    return Weights(np.linalg.lstsq(solved @ x, solved, rcond=None)[0][0])
+    return np.concatenate([solve(column[None]) for column in x.T])
 
 
 def _posterior(fit: Fit) -> Weights | None:
     """The posterior means of the weights, as shares of what the prior leaves to the data."""
+    if isinstance(fit.effects, GroupedEffects) and fit.effects.has_weights:
+        return _averaged(fit.collect("Weighing", fit.effects.weights, fit.integrating_width))
     if (problem := fit.model.problem()) is None or not problem.regression.prior.sd[0]:
         return None
     regression, pattern = problem.regression, problem.structure
@@ -58,6 +69,9 @@ def _posterior(fit: Fit) -> Weights | None:
     if fit.nodes is not None:
         totals = np.sum([shares @ given(d) for d, shares in fit.weighted("Weighing")], axis=0)
         return Weights(totals / totals.sum())
-    draws = fit.collect("Weighing", given)
+    return _averaged(fit.collect("Weighing", given))
+
+
+def _averaged(draws: Array) -> Weights:
     draws /= draws.mean(axis=0).sum()
     return Weights(draws.mean(axis=0), max(map(half_width, draws.T)))

@@ -24,6 +24,7 @@ from bayesmeta.results.questions.numbers import (
     StudyEffects,
 )
 from bayesmeta.results.questions.quantities import effects_vary, has_parameter, is_moderated
+from bayesmeta.results.summary import is_a_grouping
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array, Draws
 from bayesmeta.util.validate import tails
@@ -120,7 +121,12 @@ def _shares(fit: "Fit") -> dict[str, Marginal]:
         return marginals.derived(fit, percent)
 
     shares = {"I²": share(lambda d: d["tau"] ** 2)}
-    if has_parameter(fit, "tau_within"):
+    if groupings := list(filter(is_a_grouping, fit.model.priors)):
+        for key in groupings:
+            name, variance = key.removeprefix("tau_group[")[:-1], fit.scalars[key] ** 2
+            shares[f"between {name}"] = Drawn(100 * variance / (fit.scalars["tau"] ** 2 + typical))
+        shares["within"] = share(lambda d: d["tau_within"] ** 2)
+    elif has_parameter(fit, "tau_within"):
         unit = "components" if fit.model.about.standing.learns_shape else "clusters"
         shares[f"between {unit}"] = share(lambda d: d["tau"] ** 2 - d["tau_within"] ** 2)
         shares[f"within {unit}"] = share(lambda d: d["tau_within"] ** 2)

@@ -112,7 +112,12 @@ def heterogeneity(found: numbers.Heterogeneity) -> str:
         f"True differences between {between} make up {share} of the variance {variance} (I²; "
         f"{interval} {limits}), and sampling error the rest."
     ]
-    if "between clusters" in table:
+    if "within" in table:
+        parts = [_percent(table.iloc[i], found.mcci[i]) for i in range(1, len(table) - 1)]
+        names = [f"between levels of {x.removeprefix('between ')!r}" for x in table.index[1:-2]]
+        listed = ", ".join(map(" ".join, zip(parts[:-1], names, strict=True)))
+        sentences.append(f"That is {listed} and {parts[-1]} within them.")
+    elif "between clusters" in table:
         outer, inner = (_percent(table.iloc[i], found.mcci[i]) for i in (1, 2))
         sentences.append(f"That is {outer} between clusters and {inner} within them.")
     return joined(

@@ -70,6 +70,9 @@ def means(found: Subgroups) -> str:
     stated: list[str] = []
     for label, row in kept.iterrows():
         mean, lower, upper = reported_together(found.measure, row[INTERVAL], row.get("mcci", 0))
+        if math.isnan(row["lower"]):
+            stated.append(f"{mean} for {_quoted(label)} (no interval; {_count(row)})")
+            continue
         first = "" if stated else f"{kind} "
         stated.append(f"{mean} for {_quoted(label)} ({first}{lower} to {upper}; {_count(row)})")
     rest = f" These are the {len(kept)} largest of {len(rows):,} categories." * (
@@ -183,7 +186,7 @@ def _pairs(found: Subgroups) -> str:
         f"Each row gives the {scale.reported} between two categories of {found.moderator!r}: the "
         f"first named {how} the second.",
         f"{which} {widest.name!r}{' it is' if len(rows) == 1 else ':'} {size} "
-        f"({kind} {lower} to {upper}).",
+        + ("(no interval)." if math.isnan(widest["lower"]) else f"({kind} {lower} to {upper})."),
         averaging(found.others),
         "The pairs are not adjusted for multiplicity." * (len(rows) > 1),
     )

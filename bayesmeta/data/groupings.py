@@ -17,7 +17,7 @@ from bayesmeta.util.types import Array
 WITHIN = "within"
 _PLAIN = " (unrelated)"
 #: The eigenvalues of a singular correlation matrix are raised to this, so that it has an inverse.
-_SMALLEST_EIGENVALUE = 1e-7
+_SMALLEST_EIGENVALUE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,11 @@ def read_correlation(path: str | os.PathLike[str]) -> pd.DataFrame:
     too, unless the rows are in the order of the columns.
     """
     rows = [cell_values.tidy_all(row) for row in read_cells(path)]
+    if rows and "".join(rows[0]).upper().startswith(("((", "#NEXUS")):
+        raise InputError(
+            f"{path} holds a tree, not a matrix. Save its correlations, as R's "
+            "write.csv(ape::vcv(tree, corr=TRUE), file) does."
+        )
     used = sorted({i for row in rows for i, cell in enumerate(row) if cell})
     rows = [[row[i] if i < len(row) else "" for i in used] for row in rows]
     # A title or a footnote fills one cell of its row.
@@ -59,7 +64,11 @@ def labelled(matrix: Any, name: str) -> pd.DataFrame:
     """The user's matrix for a grouping, with text on both sides."""
     if isinstance(matrix, str | os.PathLike):
         return read_correlation(matrix)
-    if isinstance(matrix, pd.DataFrame) and matrix.shape[1] == len(matrix) + 1:
+    if (
+        isinstance(matrix, pd.DataFrame)
+        and matrix.shape[1] == len(matrix) + 1
+        and matrix.dtypes.iloc[0].kind != "f"
+    ):
         matrix = matrix.set_index(matrix.columns[0])
     sides = matrix.axes if isinstance(matrix, pd.DataFrame) else []
     named = [side for side in sides if not (isinstance(side, pd.RangeIndex) and side.start == 0)]

@@ -115,7 +115,7 @@ class MultilevelResult(NormalResult):
             return []
         df = {name: test.df_residual or np.inf for name, test in tests.items() if test.df > 1}
         unseen = dict(zip(table.index, self._sandwich.unseen(rows), strict=True))
-        return _robust.doubts(table["df"].to_dict() | df, unseen)
+        return _robust.doubts(df | table["df"].to_dict(), unseen)
 
     def with_robust_errors(self) -> "MultilevelResult":
         model = self.groupings, np.nan_to_num(self.components), self.beta, self.beta_covariance

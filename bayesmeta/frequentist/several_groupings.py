@@ -16,6 +16,8 @@ from bayesmeta.util.types import Array
 
 #: Wald intervals tend to be too short with fewer clusters, or levels, than this.
 FEW_LEVELS = 10
+#: A nearly singular correlation leaves rounding in the likelihood, which smaller steps would feel.
+_STEP = 3e-4
 
 
 class Estimate(NamedTuple):
@@ -41,7 +43,7 @@ def estimate(
     profile = Profile(sample.y, sample.v, sample.x, pattern.gram, restricted=restricted)
     directions = np.eye(len(free))[free]
     small = sample.v.min() / max(np.bincount(g.codes).max() for g in groupings)
-    found = maximise(profile, directions, small)
+    found = maximise(profile, directions, small, _STEP)
     point = found.components @ directions
     variances = np.where(np.r_[free[:-1], True], point, np.nan)
     names = [*(f"of {g.name!r}" for g in groupings), "of single effects (within)"]

@@ -56,23 +56,25 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-def maximise(profile: Profile, directions: Array, small: float) -> Maximum:
+def maximise(
+    profile: Profile, directions: Array, small: float, step: float = _DIFFERENCE
+) -> Maximum:
     """The best non-negative components, where the variances are components @ directions.
 
     The search is in u = log(1 + component/small), which reaches zero yet spans many magnitudes.
-    It climbs from each of the highest peaks of a scan.
+    It climbs from each of the highest peaks of a scan, with differences of ``step`` in u.
     """
 
     def deviance(u: Array) -> Array:
         return profile.deviance(small * np.expm1(u) @ directions)
 
     size = len(directions)
-    stencil = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), 2 * np.eye(size)])
+    stencil = step * np.vstack([np.zeros(size), np.eye(size), 2 * np.eye(size)])
 
     def with_gradient(u: Array) -> tuple[float, Array]:
         # One-sided differences of second order never step outside the boundary.
         f = deviance(u + stencil)
-        return f[0], (4 * f[1 : size + 1] - f[size + 1 :] - 3 * f[0]) / (2 * _DIFFERENCE)
+        return f[0], (4 * f[1 : size + 1] - f[size + 1 :] - 3 * f[0]) / (2 * step)
 
     top = np.log1p(max(profile.large / small, 10))
     if size in _SCAN_POINTS:

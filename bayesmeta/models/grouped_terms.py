@@ -27,13 +27,16 @@ def scales(terms: Terms, priors: Sequence[Prior]) -> tuple[Any, Any]:
     return groups, within
 
 
-def shared_effects(covariance: GroupedCovariance, sds: Any, unit: float) -> Any:
+def shared_effects(y: Array, covariance: GroupedCovariance, sds: Any, unit: float) -> Any:
     """Declare the levels' effects, and return the sum of those that each study has."""
-    information = covariance.member.T @ (1 / (covariance.v + unit**2 / 8))
+    weights = 1 / (covariance.v + unit**2 / 8)
+    information = covariance.member.T @ weights
+    # NUTS is guided by each level's mean residual, shared out between the groupings.
+    scores = covariance.member.T @ (weights * (y - y.mean())) / len(covariance.sizes)
     own = [slice(a, a + size) for a, size in zip(covariance.starts, covariance.sizes, strict=True)]
     for i, root in covariance.roots.items():
         information[own[i]] = information[own[i]] @ root**2
-    guide = Shrunken(np.zeros(len(information)), 1 / information)
+    guide = Shrunken(covariance.correlated(scores[None])[0] / information, 1 / information)
     grouping = np.repeat(np.arange(len(own)), covariance.sizes)
     deviation = pm.Normal("group_deviation", 0, sds[grouping], dims="level", transform=guide)
     parts = [

@@ -189,7 +189,7 @@ class Multilevel(Model):
 
         mean = terms.mean()
         groups, within = grouped_terms.scales(terms, [self.priors[key] for key in self._keys])
-        shared = grouped_terms.shared_effects(self._covariance, groups, self._unit)
+        shared = grouped_terms.shared_effects(self._studies.y, self._covariance, groups, self._unit)
         return pm.Normal("theta", mean + shared, within, **terms.by_study())
 
     def marginal(self, terms: "Terms") -> None:

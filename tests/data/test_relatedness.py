@@ -69,14 +69,17 @@ def changed(row, column, value):
     [
         (MATRIX.to_numpy(), "has no labels"),
         (pd.DataFrame(MATRIX.to_numpy()), "has no labels"),
-        (MATRIX.drop(index="007"), "no row for '007'|no column for"),
+        (MATRIX.drop(index="007"), "no row for '007'"),
         (MATRIX.rename(columns={"Parus major": "Parus_major"}), "spells 'Parus major' as 'Parus_m"),
         (pd.concat([MATRIX, MATRIX.iloc[:1]]), "more than one row for Parus major"),
         (changed(1, 2, np.nan), "row 'NA', column '007' has an entry, which is not a number"),
         (changed(1, 2, 0.01), "row 'NA', column '007' has 0.01, unlike its mirror image"),
         (changed(1, 2, 1.5), "between −1 and 1"),
         (4 * MATRIX, "has 4, but a correlation matrix has 1. If it is a covariance matrix"),
-        (0 * MATRIX - 0.5 + 1.5 * np.eye(4), "not positive semidefinite: it has the eigenvalue -0.5"),
+        (
+            0 * MATRIX - 0.5 + 1.5 * np.eye(4),
+            "not positive semidefinite: it has the eigenvalue -0.5",
+        ),
     ],
 )
 def test_what_is_no_correlation_matrix_is_refused(matrix, message):

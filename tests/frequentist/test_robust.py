@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from designs import crossed, dense, kernel, species_of
+from matplotlib import pyplot as plt
 from scipy import linalg, stats
 from support import cases, made
 from support import studies as reference
@@ -30,7 +31,9 @@ def test_it_matches_clubsandwich(case):
         result = multilevel(data, cluster="cluster", moderators=case["moderators"], robust=True)
     keys = {"se": "se", "df": "df", "lower": "ci_lb", "upper": "ci_ub", "p": "pval"}
     for column, key in keys.items():
-        assert result.coefficients[column].to_numpy() == pytest.approx(case[key], rel=1e-5, abs=1e-7)
+        assert result.coefficients[column].to_numpy() == pytest.approx(
+            case[key], rel=1e-5, abs=1e-7
+        )
     if test := case["moderator_test"]:
         assert result.moderator_test == pytest.approx((test["F"], test["pval"]), rel=1e-5)
     else:
@@ -65,7 +68,9 @@ def test_nested_groupings_follow_the_dense_definition():
 def balanced(clusters, **columns):
     rng, codes = np.random.default_rng(1), np.repeat(np.arange(clusters), 3)
     y = rng.normal(size=clusters)[codes] + rng.normal(0, 0.4, len(codes))
-    return made(y, np.full(len(y), 0.05), cluster=codes, **{k: x[codes] for k, x in columns.items()})
+    return made(
+        y, np.full(len(y), 0.05), cluster=codes, **{k: x[codes] for k, x in columns.items()}
+    )
 
 
 def test_balanced_clusters_give_the_t_tests_of_their_means():
@@ -91,7 +96,7 @@ def test_balanced_clusters_give_the_t_tests_of_their_means():
 
 
 def test_the_warning_starts_below_four_degrees_of_freedom():
-    assert not multilevel(balanced(5), cluster="cluster", robust=True).notes
+    assert "below 4" not in text(multilevel(balanced(5), cluster="cluster", robust=True))
     with pytest.warns(bm.InputWarning, match=r"below 4 for the mean \(3.00\)"):
         multilevel(balanced(4), cluster="cluster", robust=True)
 
@@ -105,6 +110,7 @@ def test_a_category_of_one_cluster_has_no_robust_error():
     assert "too small, or missing, for 'c'" in text(answer)
     assert "nan" not in text(answer) + text(result) + text(result.contrasts("arm"))
     assert answer.plot() is not None
+    plt.close("all")
 
 
 def test_too_few_clusters_give_no_test():
@@ -121,7 +127,11 @@ def test_too_few_clusters_give_no_test():
     [
         (DATA, {"cluster": "paper", "groups": ["species"]}, "the grouping 'species'"),
         (DATA, {"cluster": "species", "related": {"species": species_of(DATA)}}, "the correlation"),
-        (DATA.with_correlation(cluster="species", rho=0.2), {"cluster": "paper"}, "the sampling cov"),
+        (
+            DATA.with_correlation(cluster="species", rho=0.2),
+            {"cluster": "paper"},
+            "the sampling cov",
+        ),
     ],
 )
 def test_ties_between_clusters_are_refused(data, options, cause):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from designs import crossed, dense, kernel, species_of
 from matplotlib import pyplot as plt
-from scipy import optimize
+from scipy import optimize, stats
 from support import REFERENCE, cases
 from support import studies as reference
 
@@ -171,7 +171,9 @@ def test_it_prints_each_share_and_cautions_of_few_levels():
     few = multilevel(reference("assink2016"), cluster="cluster", groups=["deltype"])
     assert "With only 3 levels of 'deltype'" in repr(few)
     shares = few.variances / few.tau2
-    assert few.predictive().df == int(1 / (shares["cluster"] ** 2 / 15 + shares["deltype"] ** 2))
+    df = int(1 / (shares["cluster"] ** 2 / 15 + shares["deltype"] ** 2))
+    expected = stats.t(df, few.mu, np.sqrt(few.tau2 + few.se**2)).interval(0.95)
+    assert few.prediction_interval == pytest.approx(expected)
 
 
 def test_subgroups_and_figures_work():
@@ -182,7 +184,9 @@ def test_subgroups_and_figures_work():
     assert apart.loc["odd", ["estimate", "se"]].tolist() == pytest.approx([alone.mu, alone.se])
     result = multilevel(DATA, cluster="paper", groups=["species"], moderators="side")
     slope = result.coefficients.iloc[1][["estimate", "se"]].tolist()
-    assert result.contrasts("side").table.iloc[0][["estimate", "se"]].tolist() == pytest.approx(slope)
+    assert result.contrasts("side").table.iloc[0][["estimate", "se"]].tolist() == pytest.approx(
+        slope
+    )
     with pytest.raises(bm.InputError, match="'species' links effects of different categories"):
         result.subgroups("side", separate_tau=True)
     assert bm.plot.forest(result) is not None

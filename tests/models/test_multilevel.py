@@ -1,4 +1,4 @@
-"""The Bayesian model of several groupings, against dense algebra, PyMC and the three-level model."""
+"""The Bayesian model of several groupings, against dense algebra, PyMC and ThreeLevel."""
 
 import pickle
 
@@ -87,10 +87,12 @@ def test_one_grouping_is_the_three_level_model():
         found = ours.loo(cluster=cluster)
         assert found.elpd == pytest.approx(exact.loo(cluster=cluster).elpd, abs=2.3 * found.mcci)
     new = ours.predictive()
-    assert new.interval()[1] == pytest.approx(exact.predictive().interval()[1], abs=2.3 * new.mcci.upper)
+    assert new.interval()[1] == pytest.approx(
+        exact.predictive().interval()[1], abs=2.3 * new.mcci.upper
+    )
     weights = weights_of(ours)
     assert weights.shares == pytest.approx(weights_of(exact).shares, abs=2.3 * weights.mcci)
-    assert len(bm.compare({"ours": ours, "exact": exact}).table) == 2
+    assert len(bm.compare({"ours": ours, "exact": exact})) == 2
 
 
 def test_units_do_not_matter():
@@ -151,7 +153,9 @@ def test_the_marginal_declaration_is_the_dense_normal(rows):
         {declared[name]: x for name, x in values.items()}, mode="FAST_COMPILE"
     )
     sigma = dense(DATA, KERNELS, [0.09, 0.04, 0.0225])[:rows, :rows]
-    assert density == pytest.approx(stats.multivariate_normal(np.full(rows, 0.4), sigma).logpdf(data.y))
+    assert density == pytest.approx(
+        stats.multivariate_normal(np.full(rows, 0.4), sigma).logpdf(data.y)
+    )
 
 
 def test_the_hierarchical_declaration_gives_the_same_posterior(fit):
@@ -222,7 +226,9 @@ def test_few_levels_bring_advice_on_their_prior(fit):
 
 @pytest.mark.parametrize(("measure", "factor"), [("SMD", "3"), ("OR", "√3")])
 def test_published_priors_are_shared_out(measure, factor):
-    data = bm.read_studies(PLAIN.frame, measure=measure, scale="analysis")
+    data = bm.read_studies(
+        PLAIN.frame, measure=measure, scale="transformed" if measure == "OR" else None
+    )
     model = bm.Multilevel(data, **DESIGN, priors="published")
     assert f"{factor}·tau_group[paper] and of {factor}·tau_group[species]" in model.note_on_priors()
     rng = np.random.default_rng(0)
@@ -242,8 +248,13 @@ def test_refits_see_their_own_rows_and_covariance(fit):
     rows = np.flatnonzero(DATA.frame["species"] != DATA.frame["species"][0])
     direct = bm.Multilevel(DATA.take(rows), cluster="paper", related={"species": TREE})
     whole = bm.Multilevel(DATA, cluster="paper", related={"species": TREE}, priors=direct.priors)
-    whole.fit(seed=1)
-    assert whole.subset(rows).fit(seed=1).summary().equals(direct.fit(seed=1).summary())
+    point = POINT | {"slope": np.empty((1, 0))}
+    before, after, expected = (
+        model.per_study("metropolis").log_likelihood(point)
+        for model in (whole, whole.subset(rows), direct)
+    )
+    assert after == pytest.approx(expected)
+    assert after != pytest.approx(before[:, rows])
     answer = fit.sensitivity(max_refits=1)
     assert {"priors 4× wider", "sampling correlation 0.9"} <= set(answer.table.index)
     assert "the mixture takes no further or related groupings" in text(answer)

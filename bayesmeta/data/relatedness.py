@@ -127,14 +127,14 @@ def _correlations(title: str, values: Array, levels: Sequence[str]) -> Array:
         "entries of its row and column. If it holds distances, turn them into correlations."
     )
     for bad, problem in (
-        (~np.isfinite(values), "which is not a number. Fill in both triangles and the diagonal."),
+        (~np.isfinite(values), "but needs a number. Fill in both triangles and the diagonal."),
         (diagonal & (abs(values - 1) > _ROUNDING), f"but a correlation matrix has 1. {rescale}"),
         (abs(values) > 1 + _ROUNDING, "but a correlation lies between −1 and 1. Correct it."),
         (abs(values - values.T) > _ROUNDING, "unlike its mirror image. Make the matrix symmetric."),
     ):
         if bad.any():
             row, column = np.argwhere(bad)[0]
-            cell = "an entry" if np.isnan(values[row, column]) else f"{values[row, column]:g}"
+            cell = "no value" if np.isnan(values[row, column]) else f"{values[row, column]:g}"
             raise InputError(
                 f"In {title}, row {levels[row]!r}, column {levels[column]!r} has {cell}, {problem}"
             )

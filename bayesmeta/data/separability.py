@@ -6,6 +6,7 @@ variances can be told apart exactly when those matrices are linearly independent
 """
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -102,16 +103,21 @@ def restarts(groupings: Sequence[Grouping]) -> list[str]:
 
 
 def _numbers(grouping: Grouping) -> Array | None:
-    """The place of each level in a count such as 1, 2, 3 or a, b, c or "Exp. 1", "Exp. 2b"."""
+    """The place of each level in a count such as 1, 2, 3 or a, b, c or "Exp. 1", "Exp. 2b".
+
+    A few labels, such as "pilot", may have none. Theirs is infinite.
+    """
     labels = [label.strip().lower() for label in grouping.levels]
     if grouping.related is not None or grouping.size < 2:
         return None
     if all(re.fullmatch("[a-z]", label) for label in labels):
         return np.array([ord(label) - ord("a") + 1 for label in labels])
-    parts = [x for label in labels if (x := re.fullmatch(r"(\D*)(\d{1,9})[a-z]?", label))]
-    if len(parts) < len(labels) or len({part[1] for part in parts}) > 1:
+    parts = [re.match(r"(\D*)(\d{1,9})", label) for label in labels]
+    prefixes = Counter(part[1] for code in grouping.codes if (part := parts[code]))
+    if not prefixes or max(prefixes.values()) < _RESTARTING * len(grouping.codes):
         return None
-    return np.array([int(part[2]) for part in parts])
+    usual = prefixes.most_common(1)[0][0]
+    return np.array([int(part[2]) if part and part[1] == usual else np.inf for part in parts])
 
 
 def _start_again(numbers: Array, inner: Grouping, outer: Grouping) -> bool:
@@ -119,7 +125,5 @@ def _start_again(numbers: Array, inner: Grouping, outer: Grouping) -> bool:
         return False
     if outer.crossing(inner.codes) is None:
         return False  # Each outer level has one label, which is then a grouping above it.
-    parent, number = np.unique([outer.codes, numbers[inner.codes] - numbers.min()], axis=1)
-    highest = np.zeros(outer.size, int)
-    np.maximum.at(highest, parent, number)
-    return bool(np.mean(highest + 1 == np.bincount(parent)) >= _RESTARTING)
+    started = np.unique(outer.codes[numbers[inner.codes] == numbers.min()])
+    return len(started) >= _RESTARTING * outer.size

@@ -72,7 +72,7 @@ def changed(row, column, value):
         (MATRIX.drop(index="007"), "no row for '007'"),
         (MATRIX.rename(columns={"Parus major": "Parus_major"}), "spells 'Parus major' as 'Parus_m"),
         (pd.concat([MATRIX, MATRIX.iloc[:1]]), "more than one row for Parus major"),
-        (changed(1, 2, np.nan), "row 'NA', column '007' has an entry, which is not a number"),
+        (changed(1, 2, np.nan), "row 'NA', column '007' has no value, but needs a number"),
         (changed(1, 2, 0.01), "row 'NA', column '007' has 0.01, unlike its mirror image"),
         (changed(1, 2, 1.5), "between −1 and 1"),
         (4 * MATRIX, "has 4, but a correlation matrix has 1. If it is a covariance matrix"),

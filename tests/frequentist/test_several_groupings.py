@@ -112,9 +112,13 @@ def test_a_slash_nests_labels_that_start_again():
     assert nested.variances.to_numpy() == pytest.approx(spelled.variances.to_numpy())
 
 
-@pytest.mark.parametrize("labels", [[1, 2], [0, 1], ["Exp. 1", "Exp. 2"], ["a", "b"]])
+@pytest.mark.parametrize(
+    "labels", [[1, 2], [0, 1], ["1", "3", "pilot"], ["Exp. 1", "Exp. 2b"], ["a", "b"]]
+)
 def test_labels_that_start_again_are_pointed_out(labels):
-    data = with_columns(run=np.array(labels)[DATA.frame["experiment"] - 1])
+    runs = np.array(labels, object)[DATA.frame["experiment"] - 1]
+    runs[-1] = labels[-1]
+    data = with_columns(run=runs)
     with pytest.warns(bm.InputWarning, match="start again within each 'paper'.*'paper/run'"):
         result = multilevel(data, cluster="paper", groups=["run"])
     assert any("start again" in note for note in result.notes)

@@ -158,12 +158,14 @@ def test_the_marginal_declaration_is_the_dense_normal(rows):
     )
 
 
-def test_the_hierarchical_declaration_gives_the_same_posterior(fit):
+@pytest.mark.parametrize("data", [PLAIN, pytest.param(DATA, marks=pytest.mark.slow)])
+def test_the_hierarchical_declaration_gives_the_same_posterior(data):
     import pymc as pm
 
     def add(model):
         pm.Deterministic("first", model["group_effect"][np.array([0, 6, 7])])
 
+    fit = bm.Multilevel(data, **DESIGN, priors=PRIORS).fit(seed=1)
     declared = fit.model.extend(add).fit(seed=1, chains=2)
     assert declared.sampler == "pymc"
     for name, draws in fit.scalars.items():

@@ -91,11 +91,13 @@ def test_units_and_the_order_of_rows_do_not_matter():
 def test_limiting_correlations_are_plain_groupings():
     frame = DATA.frame.drop_duplicates("paper")
     side, papers = frame["side"].to_numpy(object), list(frame["paper"])
-    for values, name in ((np.eye(12), "paper"), (1.0 * (side[:, None] == side), "side")):
+    # The second matrix is singular. Raising its eigenvalues to 10⁻⁶ moves the estimates a little.
+    limits = (np.eye(12), "paper", 1e-6), (1.0 * (side[:, None] == side), "side", 1e-5)
+    for values, name, error in limits:
         related = {"paper": pd.DataFrame(values, papers, papers)}
         found = multilevel(DATA, cluster="species", related=related)
         plain = multilevel(DATA, cluster="species", groups=[name])
-        assert found.variances.to_numpy() == pytest.approx(plain.variances.to_numpy(), abs=1e-6)
+        assert abs(found.variances.to_numpy() - plain.variances).max() < error * plain.tau2
     found = multilevel(DATA, cluster="paper", related={"paper": related["paper"] * np.eye(12)})
     plain = multilevel(DATA, cluster="paper")
     assert found.variances.to_dict() == pytest.approx(plain.variances.to_dict(), abs=1e-7)

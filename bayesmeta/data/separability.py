@@ -73,12 +73,17 @@ def _inner_products(terms: Sequence[Grouping], x: Array) -> tuple[Array, Array]:
     moved = [_related(g, z @ basis)[g.codes] for g, z in zip(terms, member, strict=True)]
     raw, found = np.empty((2, len(terms), len(terms)))
     for i, j in np.ndindex(raw.shape):
-        shared = member[i] @ member[j].T
-        left, right = _related(terms[i], shared), _related(terms[j], shared.T).T
-        raw[i, j] = (left * right).sum()
+        raw[i, j] = _trace(terms[i], terms[j], member[i] @ member[j].T)
         inside = ((basis.T @ moved[i]) * (basis.T @ moved[j])).sum()
         found[i, j] = raw[i, j] - 2 * (moved[i] * moved[j]).sum() + inside
     return np.diag(raw), found
+
+
+def _trace(first: Grouping, second: Grouping, shared: Any) -> float:
+    """tr(K₁K₂), from the number of effects that each pair of their levels has in common."""
+    if any(g.related is None and g.size == len(g.codes) for g in (first, second)):
+        return len(first.codes)
+    return float((_related(first, shared) * _related(second, shared.T).T).sum())
 
 
 def _related(grouping: Grouping, values: Any) -> Any:

@@ -142,6 +142,13 @@ class GroupedCovariance:
         """`width`, for work with the blocks of Σ⁻¹."""
         return max(self.width, *(len(x.rows) * max(x.member.shape[1:]) ** 2 for x in self.sets))
 
+    @property
+    def width_of_diagonal(self) -> int:
+        """`width`, for work with the diagonal of Σ⁻¹."""
+        if self.sampling is None:
+            return self.width
+        return max(self.width, *(max(x.member.size, x.entries.size) for x in self.sets))
+
     def at(self, variances: Array) -> "Inverse":
         return Inverse(self, variances)
 
@@ -242,15 +249,17 @@ class Inverse:
             explained = loadings @ inverse[:, sets.entries] @ loadings.swapaxes(-1, -2)
             yield sets, weighted @ sets.vectors.swapaxes(-1, -2) - explained
 
-    def diagonals(self) -> tuple[Array, Array]:
-        """The diagonals of Σ⁻¹ and of VΣ⁻¹V, each of shape (n, k)."""
+    def diagonal(self, *, scaled: bool = False) -> Array:
+        """The diagonal of Σ⁻¹, or if ``scaled`` of VΣ⁻¹V, shape (n, k)."""
+        gain = self._of.rotation.values if scaled else np.ones(len(self.w))
         if self._of.sampling is None:
-            plain = (self.w - self.w**2 * (self._of.squares @ self.factor.inverse)).T
-            return plain, plain * self._of.v**2
-        plain, scaled = np.empty((2, *self.w.T.shape))
-        for sets, block in self.blocks():
-            own = sets.vectors * self._of.rotation.values[sets.rotated[:, None]]
-            own = own @ sets.vectors.swapaxes(-1, -2)
-            plain[:, sets.rows] = np.einsum("nbii->nbi", block)
-            scaled[:, sets.rows] = ((own @ block) * own).sum(axis=-1)
-        return plain, scaled
+            plain = self.w - self.w**2 * (self._of.squares @ self.factor.inverse)
+            return np.asarray(plain.T * gain**2)
+        found, inverse = np.empty(self.w.T.shape), np.ascontiguousarray(self.factor.inverse.T)
+        for sets in self._of.sets:
+            own = gain[sets.rotated, None]
+            weights = self.w.T[:, sets.rotated, None] * own
+            loadings = sets.vectors @ (weights * sets.member)
+            explained = (loadings @ inverse[:, sets.entries] * loadings).sum(axis=-1)
+            found[:, sets.rows] = (sets.vectors**2 @ (weights * own))[..., 0] - explained
+        return found

@@ -42,7 +42,7 @@ def test_it_agrees_with_dense_algebra(studies, design):
     assert gram == pytest.approx(z.T @ inverses @ z, abs=1e-7)
     inverse, v = found.at(variances), sampling(studies)
     assert inverse.solve(z[None]) == pytest.approx(inverses @ z, abs=1e-8)
-    plain, scaled = inverse.diagonals()
+    plain, scaled = inverse.diagonal(), inverse.diagonal(scaled=True)
     assert plain == pytest.approx(np.einsum("nii->ni", inverses), rel=1e-9)
     assert scaled == pytest.approx(np.einsum("nii->ni", v @ inverses @ v), rel=1e-9)
 

@@ -27,8 +27,7 @@ class GroupedEffects(Effects):
     ) -> None:
         self._y, self._x = y, np.column_stack([np.ones(len(y)), design.standardised])
         self._covariance, self._regression = covariance, regression
-        widest = covariance.width if covariance.sampling is None else covariance.width_of_sets
-        self.width = max(widest // 2, len(y), (self._x.shape[1] + 1) ** 2)
+        self.width = max(covariance.width_of_diagonal // 2, len(y), (self._x.shape[1] + 1) ** 2)
         self._for_groups: tuple[list[bytes], GroupedCovariance] | None = None
 
     def _expected(self, d: Draws) -> Array:
@@ -37,7 +36,7 @@ class GroupedEffects(Effects):
     def true_moments(self, d: Draws) -> tuple[Array, Array]:
         inverse, covariance = self._covariance.at(variances_in(d)), self._covariance
         mean = self._y - covariance.times_sampling(inverse.solve(self._y - self._expected(d)))
-        return mean, np.maximum(covariance.v - inverse.diagonals()[1], 0)
+        return mean, np.maximum(covariance.v - inverse.diagonal(scaled=True), 0)
 
     def error_variance(self, d: Draws) -> Array:
         return self._covariance.v
@@ -59,7 +58,7 @@ class GroupedEffects(Effects):
 
     def log_likelihood(self, d: Draws) -> Array:
         inverse = self._covariance.at(variances_in(d))
-        precision = inverse.diagonals()[0]
+        precision = inverse.diagonal()
         return log_normal(inverse.solve(self._y - self._expected(d)) / precision, 1 / precision)
 
     def _coefficients(self, d: Draws, gram: Array) -> Coefficients:
@@ -83,7 +82,7 @@ class GroupedEffects(Effects):
 
     def stable_log_likelihood(self, d: Draws) -> Array:
         inverse = self._covariance.at(variances_in(d))
-        (score, lost), diagonal = self._scores(d, inverse), inverse.diagonals()[0]
+        (score, lost), diagonal = self._scores(d, inverse), inverse.diagonal()
         precision = np.maximum(diagonal - (lost**2).sum(axis=-1), 1e-15 * diagonal)
         return log_normal(score / precision, 1 / precision)
 

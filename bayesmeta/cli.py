@@ -148,6 +148,7 @@ def _analyze_parser(commands: Any) -> Any:
     models.add_argument(
         "--correlation", metavar="R", type=float, help="of sampling errors within a cluster"
     )
+    _add_grouping_options(models)
     models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
     models.add_argument("--separate-tau", action="store_true", help="a tau for each subgroup")
     suited = "of the reported model (default: what suits the data)"
@@ -174,7 +175,9 @@ def _run_analyze(arguments: argparse.Namespace) -> int:
         if arguments.cluster is None:
             raise InputError("--correlation needs --cluster, the column that groups the effects.")
         studies = studies.with_correlation(cluster=arguments.cluster, rho=arguments.correlation)
-    analysis = analyze(studies, **options)
+    if arguments.shared_control:
+        studies = studies.with_shared_control(group=arguments.shared_control)
+    analysis = analyze(studies, **options, **_grouping_options(arguments))
     seed = ["--seed", str(analysis.seed)] if arguments.seed is None else []
     analysis = replace(analysis, call=shlex.join(["bayesmeta", *arguments.words, *seed]))
     report = None if arguments.out is None else analysis.write(arguments.out)
@@ -201,6 +204,7 @@ def _batch_parser(commands: Any) -> Any:
     )
     models.add_argument("--moderators", metavar="F", help="a formula, fitted within each group")
     models.add_argument("--cluster", metavar="COLUMN", help="what clusters a group's effects")
+    _add_grouping_options(models)
     models.add_argument("--priors", choices=("published", "karabatsos"), help="default: scaled")
     models.add_argument("--likelihood", choices=("normal", "exact"), help="default: normal")
     models.add_argument("--scores", action="store_true", help="add D(m) and leave-one-out scores")
@@ -222,6 +226,7 @@ def _run_batch(arguments: argparse.Namespace) -> int:
     if models is not None and "." not in models:
         models = [name.strip() for name in models.split(",")]
     options = {name: getattr(arguments, name) for name in _FOR_BATCH}
+    options |= _grouping_options(arguments) | {"shared_control": arguments.shared_control}
     table = fit_many(frame, models=models, client=arguments.scheduler, **options, **reading)
     seed, failed = table.attrs["seed"], int((table["error"] != "").sum())
     if arguments.json:
@@ -249,6 +254,29 @@ def _run_check(arguments: argparse.Namespace) -> int:
         audit = check(load_studies(arguments))
     print(json.dumps(audit.to_dict(), indent=2) if arguments.json else audit)
     return 0
+
+
+def _add_grouping_options(group: Any) -> None:
+    many = {"action": "append", "default": []}
+    for flag, placeholder, text in (
+        ("--groups", "COLUMNS", "groupings beside the cluster, such as 'species,paper/experiment'"),
+        ("--related", "COLUMN=FILE", "a grouping's known correlation, as a labelled matrix"),
+        ("--shared-control", "COLUMN", "what effects that share a control arm have in common"),
+    ):
+        group.add_argument(flag, metavar=placeholder, help=f"{text}; may be repeated", **many)
+
+
+def _grouping_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    related: dict[str, str] = {}
+    for pair in arguments.related:
+        name, _, path = pair.partition("=")
+        if not (name and path) or name in related:
+            raise InputError(
+                f"--related takes each column once, as in species=tree.csv; got {pair!r}."
+            )
+        related[name] = path
+    groups = [name.strip() for names in arguments.groups for name in names.split(",")]
+    return {"groups": groups, "related": related}
 
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -306,5 +334,5 @@ def _table_and_options(arguments: argparse.Namespace) -> tuple[Source, dict[str,
 
 
 def load_studies(arguments: argparse.Namespace) -> Studies:
-    clustered = getattr(arguments, "cluster", None) is not None
+    clustered = any(getattr(arguments, name, None) for name in ("cluster", "shared_control"))
     return read(*_table_and_options(arguments), Context(clustered=clustered))

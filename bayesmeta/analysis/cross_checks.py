@@ -56,6 +56,23 @@ CROSS_CHECKS = {
     "REML, three-level": CrossCheck(
         "multilevel", "a three-level model fitted by REML", ("moderators", "cluster")
     ),
+    "REML, multilevel": CrossCheck(
+        "multilevel", "a multilevel model fitted by REML", ("moderators", "cluster", "groups")
+    ),
+    "REML, robust": CrossCheck(
+        "multilevel",
+        "cluster-robust (CR2) errors with Satterthwaite's degrees of freedom",
+        ("moderators", "cluster", "groups"),
+        Citation(
+            "Pustejovsky and Tipton",
+            "Pustejovsky and Tipton (2018). Small-sample methods for cluster-robust variance "
+            "estimation and hypothesis testing in fixed effects models. Journal of Business & "
+            "Economic Statistics 36, 672–683.",
+        ),
+        variant={"robust": True},
+        legend="The robust (CR2) interval holds even if the dependence within clusters is not as "
+        "modelled.",
+    ),
     "KDE of observed effects": CrossCheck(
         "kde",
         "a weighted kernel density of the observed effects",
@@ -81,13 +98,22 @@ _UNADJUSTED = CrossCheck("pool", "a random-effects model fitted by REML", ("mode
 
 
 def cross_check(
-    studies: Studies, moderators: Moderators, cluster: str | None, likelihood: str = "normal"
+    studies: Studies,
+    moderators: Moderators,
+    cluster: str | None,
+    likelihood: str = "normal",
+    further: Mapping[str, Any] | None = None,
 ) -> tuple[dict[str, Any], list[str]]:
-    """The results by name, and notes on those that failed or are doubtful."""
-    given = {"moderators": moderators, "cluster": cluster}
+    """The results by name, and notes on those that failed or are doubtful.
+
+    ``further`` has the options for groupings beside the cluster.
+    """
+    given = {"moderators": moderators, "cluster": cluster, "groups": further or {}}
     results, notes = {}, []
     for name, check in CROSS_CHECKS.items():
         if cluster is None and "cluster" in check.options:
+            continue
+        if name == "REML, multilevel" and not further:
             continue
         if check.of_counts and likelihood != "exact":
             continue
@@ -98,10 +124,12 @@ def cross_check(
             cause = re.sub(r" (Use|Add|Fit) .*", "", str(error)) if check.of_counts else error
             notes.append(f"No {name} cross-check: {cause}")
         else:
-            notes += [f"{name}: {doubt}" for doubt in doubts]
+            # The robust errors belong to a fit that has been shown already, doubts and all.
+            new = [x for x in doubts if name != "REML, robust" or not any(x in n for n in notes)]
+            notes += [f"{name}: {doubt}" for doubt in new]
     for option in (option for option, value in given.items() if value):
         if blind := [name for name in results if option not in CROSS_CHECKS[name].options]:
-            what = "clusters" if option == "cluster" else option
+            what = {"cluster": "clusters", "groups": "further groupings"}.get(option, option)
             notes.append(f"These cross-checks ignore the {what}: {listing(blind)}.")
     return results, notes
 
@@ -115,7 +143,9 @@ def _with_doubts(
     method = getattr(frequentist, check.function)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        run = partial(method, studies, **{x: given[x] for x in check.options})
+        options = {name: given[name] for name in check.options}
+        further = options.pop("groups", {})
+        run = partial(method, studies, **options, **further)
         try:
             result = run(**check.variant)
         except InputError:

@@ -66,6 +66,11 @@ class Interpretation:
     #: The slope and p-value of Egger's test, if that shows small-study effects.
     funnel: tuple[float, float] | None = None
     ignores_clusters: bool = False
+    #: The groupings beside the cluster that some model has, and those that the headline lacks.
+    groupings: tuple[str, ...] = ()
+    ignored_groupings: tuple[str, ...] = ()
+    #: Each level's percentage of the variation, if the headline has further groupings.
+    levels: Mapping[str, float] = field(default_factory=dict)
     #: Whether the effects vary more than the published prior of the model allows for.
     conflict: bool = False
     #: Whether few studies set the scale of their own prior, and whether a published one exists.
@@ -113,7 +118,12 @@ def interpret(
     measured = varies and informative.effects > terms + 1 and not unbounded
     shares = effects.heterogeneity(fit, 0.95) if measured else None
     believed = 1 if shape is None else len(shape.modes)
+    groupings = tuple(dict.fromkeys(x for f in fits.values() for x in f.model.further_groupings))
+    levelled = shares is not None and fit.model.further_groupings and not shares.alike
     return Interpretation(
+        groupings=groupings,
+        ignored_groupings=tuple(x for x in groupings if x not in fit.model.further_groupings),
+        levels=shares.table["estimate"].iloc[1:-1].to_dict() if shares and levelled else {},
         size=size,
         informative=informative,
         unbounded=unbounded,

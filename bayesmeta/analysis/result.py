@@ -57,7 +57,8 @@ class Analysis(Printable):
         As `compare` gives it. Models with the exact likelihood have no scores here, since theirs do
         not compare with the others'; ``to_dict()["comparison_of_counts"]`` has them.
     cross_checks : dict
-        Frequentist results by name: REML, the kernel density and the g-model.
+        Frequentist results by name: REML, the kernel density and the g-model, and with a cluster
+        the three-level model, with plain and with robust errors.
     notes : tuple of str
         The audit's suspicions, and why anything was not fitted.
     seed, call

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayesmeta.analysis.cross_checks import cross_check
@@ -15,6 +15,7 @@ from bayesmeta.analysis.variant import Variant, choose_variant
 from bayesmeta.data.audit import check
 from bayesmeta.data.design import formula_columns
 from bayesmeta.data.formula import Moderators
+from bayesmeta.data.groupings import plan
 from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
 from bayesmeta.data.study_labels import clustered
@@ -34,6 +35,8 @@ def analyze(
     *,
     moderators: Moderators = None,
     cluster: str | None = None,
+    groups: Sequence[str] = (),
+    related: Mapping[str, Any] | None = None,
     select: bool = False,
     separate_tau: bool = False,
     priors: Priors = None,
@@ -59,6 +62,8 @@ def analyze(
         From `read_studies`, or a path or DataFrame that it can read without options.
     moderators, cluster, select
         As for the models. Rows that lack a value are left out of every model.
+    groups, related
+        Groupings beside the ``cluster``, as for `Multilevel`, which is then added and reported.
     separate_tau
         Give each category of the moderator its own ``tau`` in the subgroup means and contrasts, as
         `Fit.subgroups` does. The overall results keep the shared one.
@@ -86,13 +91,20 @@ def analyze(
     for suspicion in audit.suspicions:
         if suspicion not in audit.studies.doubts:  # those were given when the studies were read
             warn(suspicion)
+    further = sets.further_options(cluster, groups, related)
+    needs = [] if cluster is None else [cluster]
+    if cluster is not None and further:
+        needs = plan(studies, cluster, groups, further.get("related")).needs
     studies = audit.studies.complete(
-        [*formula_columns(moderators, studies.indexed.columns), *([cluster] if cluster else [])]
+        [*formula_columns(moderators, studies.indexed.columns), *needs]
     )
-    chosen, skipped = _choose(studies, moderators, cluster, validate.flag("select", select), models)
+    select = validate.flag("select", select)
+    chosen, skipped = _choose(studies, moderators, cluster, select, models, further)
     if models is not None and (priors is not None or likelihood is not None):
         raise InputError("With a model set, write priors and likelihood in the models themselves.")
-    variant = choose_variant(studies, cluster, priors, likelihood) if models is None else Variant()
+    variant = Variant()
+    if models is None:
+        variant = choose_variant(studies, cluster, priors, likelihood, grouped=bool(further))
     with warnings.catch_warnings():
         if variant.priors:  # The advice to choose a prior has been taken.
             warnings.filterwarnings("ignore", "With so few .* the prior drives")
@@ -104,8 +116,9 @@ def analyze(
         fits[name] = model.sample(settings, progressbar)
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
-    cross_checks, failed = cross_check(studies, moderators, cluster, variant.likelihood)
-    options: dict[str, Any] = {"moderators": moderators, "cluster": cluster, "select": select}
+    cross_checks, failed = cross_check(studies, moderators, cluster, variant.likelihood, further)
+    options: dict[str, Any] = {"moderators": moderators, "cluster": cluster}
+    options |= {"groups": further.get("groups"), "related": _as_typed(related), "select": select}
     notes = (*audit.suspicions, *skipped, *failed)
     options |= {
         "models": models,
@@ -151,10 +164,16 @@ def _grouping(studies: Studies, fits: Mapping[str, Fit]) -> str | None:
 
 
 def _choose(
-    studies: Studies, moderators: Moderators, cluster: str | None, select: bool, path: Any
+    studies: Studies,
+    moderators: Moderators,
+    cluster: str | None,
+    select: bool,
+    path: Any,
+    further: dict[str, Any],
 ) -> tuple[sets.ModelSet, list[str]]:
     if path is None:
-        return sets.suited(studies, moderators, cluster, select)
+        return sets.suited(studies, moderators, cluster, select, further)
+    sets.refuse_further(further)
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             "models must be the path of a TOML file. For your own fits, use compare()."
@@ -162,6 +181,12 @@ def _choose(
     if select:
         raise InputError("With a model set, write select = true in the models that should have it.")
     return sets.read_model_set(path, moderators, cluster), []
+
+
+def _as_typed(related: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The files' paths, and an ellipsis for each matrix that was given as such."""
+    pairs = (related or {}).items()
+    return {name: os.fspath(x) if isinstance(x, str | os.PathLike) else ... for name, x in pairs}
 
 
 def _call(options: Mapping[str, Any], settings: Settings) -> str:
@@ -172,4 +197,4 @@ def _call(options: Mapping[str, Any], settings: Settings) -> str:
         if getattr(settings, name) != getattr(Settings, name):
             given[name] = getattr(settings, name)
     arguments = "".join(f"{name}={value!r}, " for name, value in given.items())
-    return f"bm.analyze(studies, {arguments}seed={settings.seed})"
+    return f"bm.analyze(studies, {arguments}seed={settings.seed})".replace(": Ellipsis", ": ...")

@@ -54,7 +54,7 @@ class Variant:
     def of(self, usual: ModelSet) -> ModelSet:
         """Its forms of the model that the design calls for, and of those that judge shapes."""
         judges = [x for x in NAMES.values() if x in usual.models and self.likelihood == NORMAL]
-        names = ["three-level" if "three-level" in usual.models else "two-level"]
+        names = [next(x for x in ("multilevel", "three-level", "two-level") if x in usual.models)]
         names += judges or ["smooth mixture"]
         own: dict[str, Any] = {"likelihood": self.likelihood, "priors": self.priors}
         found = {name: usual.models[name] for name in names if name in usual.models}
@@ -66,15 +66,20 @@ def choose_variant(
     cluster: str | None = None,
     priors: Priors = None,
     likelihood: str | None = None,
+    *,
+    grouped: bool = False,
 ) -> Variant:
-    """Whichever of ``priors`` and ``likelihood`` is None is chosen from the data."""
+    """Whichever of ``priors`` and ``likelihood`` is None is chosen from the data.
+
+    ``grouped`` says that there are groupings beside the cluster.
+    """
     counts, on_counts = _counts(studies)
     if likelihood is not None:
         validate.choice("likelihood", likelihood, (NORMAL, EXACT))
         common = likelihood == EXACT and counts is not None and is_common(counts)
         on_counts = _COMMON * common
     elif counts is not None:
-        likelihood, on_counts = _suited_likelihood(counts, size_of(studies, cluster))
+        likelihood, on_counts = _suited_likelihood(counts, size_of(studies, cluster), grouped)
     on_priors, source = "", source_for(studies)
     if isinstance(priors, str):
         validate.choice("priors", priors, (SCALED, PUBLISHED, "karabatsos"))
@@ -101,7 +106,7 @@ def _counts(studies: Studies) -> tuple[Counts | None, str]:
         return None, f"Some count is zero, but the exact likelihood was not used: {cause}."
 
 
-def _suited_likelihood(counts: Counts, size: Size) -> tuple[str, str]:
+def _suited_likelihood(counts: Counts, size: Size, grouped: bool) -> tuple[str, str]:
     least = least_cells(counts)
     empty, small = int((least == 0).sum()), int((least < SMALL_CELL).sum())
     if not empty and 2 * small < len(least):
@@ -110,6 +115,8 @@ def _suited_likelihood(counts: Counts, size: Size) -> tuple[str, str]:
     rows = "effects" if size.clusters else "studies"
     who = f"In {count:,} of the {size.effects:,} {rows}" if size.effects > 1 else "In this study"
     start = f"{who} there is {what}, which makes the normal approximation poor"
+    if grouped:
+        return NORMAL, f"{start}. The exact likelihood takes no groupings beside the cluster."
     if counts.measure in MEASURES and not is_common(counts):
         corrected = ", with no continuity correction" * bool(empty)
         return EXACT, f"{start}, so the counts themselves were modelled{corrected}."

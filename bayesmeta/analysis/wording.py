@@ -67,7 +67,16 @@ def finding(found: Interpretation) -> str:
         _direction(found),
         sentences.impossible_sentences(pooled),
         _heterogeneity(found),
+        _levels(found),
     )
+
+
+def _levels(found: Interpretation) -> str:
+    if not found.levels:
+        return ""
+    *groupings, (_, within) = found.levels.items()
+    parts = [f"{percent(x)} {name.replace('between ', 'by ', 1)}" for name, x in groupings]
+    return f"That is {enumerated([*parts, f'{percent(within)} by single effects'])}."
 
 
 def _verdict(pooled: Pooled, *, sized: bool) -> str:
@@ -137,7 +146,9 @@ def shape(found: Interpretation) -> str:
         start = f"Apart from {'those rows' if many else 'that row'}, a"
     clusters = ", but ignores the clusters," * (found.size.clusters is not None)
     if found.shape.clustered:
-        clusters = ", and allows for the clusters,"
+        clusters = (
+            f", and allows for the clusters{' but no other grouping' * bool(found.groupings)},"
+        )
     modes = _modes(found, found.shape)
     return joined(
         f"{start} model that lets the effects take any shape{clusters} finds {modes}",
@@ -224,6 +235,10 @@ def cautions(found: Interpretation) -> str:
         _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,
+        f"The model ignores {enumerated(list(map(repr, found.ignored_groupings)))}, so its credible "
+        "interval may be too short."
+        if found.ignored_groupings
+        else "",
     )
 
 

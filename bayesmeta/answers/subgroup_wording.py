@@ -32,6 +32,8 @@ class Claim(NamedTuple):
     unclear: str
 
     def judged(self, test: Omnibus, level: float) -> str:
+        if math.isnan(test.p):
+            return f"There are {evidence(test)} of the differences."
         if test.is_clear(level):
             return f"{self.clear} ({evidence(test)})."
         return joined(
@@ -68,6 +70,9 @@ def means(found: Subgroups) -> str:
     stated: list[str] = []
     for label, row in kept.iterrows():
         mean, lower, upper = reported_together(found.measure, row[INTERVAL], row.get("mcci", 0))
+        if math.isnan(row["lower"]):
+            stated.append(f"{mean} for {_quoted(label)} (no interval; {_count(row)})")
+            continue
         first = "" if stated else f"{kind} "
         stated.append(f"{mean} for {_quoted(label)} ({first}{lower} to {upper}; {_count(row)})")
     rest = f" These are the {len(kept)} largest of {len(rows):,} categories." * (
@@ -116,6 +121,8 @@ def evidence(test: Omnibus) -> str:
     """A test's result, such as "χ² = 1.768 on 2 df, p = 0.41"."""
     if test.statistic is None:
         return f"posterior tail probability {subgroups.probability(test.p, test.mcci)}"
+    if math.isnan(test.statistic):
+        return "too few clusters for a robust test"
     symbol, df = "χ²", f"{test.df}"
     if test.df_residual is not None:
         symbol, df = "F", f"{test.df} and {round(test.df_residual, 1):,g}"
@@ -179,7 +186,7 @@ def _pairs(found: Subgroups) -> str:
         f"Each row gives the {scale.reported} between two categories of {found.moderator!r}: the "
         f"first named {how} the second.",
         f"{which} {widest.name!r}{' it is' if len(rows) == 1 else ':'} {size} "
-        f"({kind} {lower} to {upper}).",
+        + ("(no interval)." if math.isnan(widest["lower"]) else f"({kind} {lower} to {upper})."),
         averaging(found.others),
         "The pairs are not adjusted for multiplicity." * (len(rows) > 1),
     )

@@ -57,6 +57,8 @@ class Job:
     context: Context
     settings: Settings
     scores: bool
+    #: The columns that say which effects share a control arm.
+    shared_control: tuple[str, ...] = ()
     version: str = __version__
 
     def __call__(self, chunk: Chunk) -> Results:
@@ -73,10 +75,17 @@ class Job:
         if "reverse" in options and not table[REVERSED].any():
             options = options | {"reverse": None}
         studies = read(table, options, self.context).complete(self.needs)
-        ties = [np.array(as_text(studies.column(name))) for name in self.needs]
+        ties = [
+            np.array(as_text(studies.column(name))) for name in (*self.needs, *self.shared_control)
+        ]
         frame = studies.indexed.take(np.lexsort([*ties, studies.v, studies.y]))
         own = {field.name: getattr(studies, field.name) for field in fields(studies)}
-        return _Remembering(**own | {"indexed": frame})
+        studies = _Remembering(**own | {"indexed": frame})
+        if not self.shared_control:
+            return studies
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No two rows have the same")  # as in most groups
+            return studies.with_shared_control(group=list(self.shared_control))
 
     def build(self, name: str, studies: Studies) -> Model:
         kind, options = self.models.models[name]

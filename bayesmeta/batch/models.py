@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayesmeta.data.formula import Moderators
-from bayesmeta.models.sets import ModelSet, read_model_set
+from bayesmeta.models.mixture_clusters import NAMES
+from bayesmeta.models.sets import ModelSet, read_model_set, refuse_further
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 
@@ -19,14 +20,20 @@ NAMED: dict[str, tuple[str, dict[str, Any]]] = {
     "dependent": ("Dependent", {}),
     "mixture": ("Mixture", {}),
     "smooth mixture": ("Mixture", {"smooth": True}),
+    **{name: ("Mixture", {"smooth": True, "assign": assign}) for assign, name in NAMES.items()},
+    "multilevel": ("Multilevel", {}),
 }
-_CLUSTERED = ("three-level", "dependent")
+_CLUSTERED = ("three-level", "dependent", "multilevel", *NAMES.values())
 
 
-def choose(models: Models, moderators: Moderators, cluster: str | None) -> ModelSet:
+def choose(
+    models: Models, moderators: Moderators, cluster: str | None, further: dict[str, Any]
+) -> ModelSet:
+    """``further`` has the groupings beside the cluster, as options of `Multilevel`."""
     if models is None:
-        models = "two-level" if cluster is None else "three-level"
+        models = "multilevel" if further else "two-level" if cluster is None else "three-level"
     if isinstance(models, os.PathLike) or (isinstance(models, str) and "." in models):
+        refuse_further(further)
         return _without_matrices(read_model_set(models, moderators, cluster))
     names = [models] if isinstance(models, str) else models
     if not isinstance(names, list | tuple) or not names:
@@ -40,7 +47,13 @@ def choose(models: Models, moderators: Moderators, cluster: str | None) -> Model
         if name in _CLUSTERED and cluster is None:
             raise InputError(f"The {name} model needs cluster= (--cluster).")
         grouping = {"cluster": cluster} if name in _CLUSTERED else {}
+        grouping |= further if name == "multilevel" else {}
         chosen[name] = kind, options | grouping | {"moderators": moderators}
+    if further and "multilevel" not in chosen:
+        raise InputError(
+            f"None of these models would use the {' and '.join(further)} that you gave. Leave "
+            "that out, or add 'multilevel'."
+        )
     if cluster is not None and not chosen.keys() & set(_CLUSTERED):
         raise InputError(
             "None of these models would use the cluster that you gave. Leave that option out, or "
@@ -60,6 +73,7 @@ def with_options(chosen: ModelSet, **options: Any) -> ModelSet:
 
 def _without_matrices(chosen: ModelSet) -> ModelSet:
     for name, (_, options) in chosen.models.items():
-        if "related" in options:
+        # A grouping's correlation is matched by label, so it can serve every group.
+        if "related" in options and not isinstance(options["related"], dict):
             raise InputError(f"Model {name!r}: related cannot apply to many groups. Use cluster.")
     return chosen

@@ -1,7 +1,7 @@
 """Many meta-analyses from one long table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from bayesmeta.batch.models import Models, choose, with_options
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.io.source import Source
 from bayesmeta.models.prior_set import Priors
+from bayesmeta.models.sets import further_options
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import validate
 from bayesmeta.util.errors import warn
@@ -35,6 +36,9 @@ def fit_many(
     models: Models = None,
     moderators: Moderators = None,
     cluster: str | None = None,
+    groups: Sequence[str] = (),
+    related: Mapping[str, Any] | None = None,
+    shared_control: str | Sequence[str] = (),
     priors: Priors = None,
     likelihood: str | None = None,
     scores: bool = False,
@@ -59,11 +63,14 @@ def fit_many(
     by : str or list of str
         The columns that say which meta-analysis a row belongs to.
     models : str, list of str or path, optional
-        Any of ``"fixed"``, ``"two-level"``, ``"three-level"``, ``"dependent"``, ``"mixture"`` and
+        Any of the names that `analyze` gives its models, such as ``"fixed"`` and
         ``"smooth mixture"``, or a TOML model set, which can also set priors. The default is
-        ``"two-level"``, or ``"three-level"`` with ``cluster``.
-    moderators, cluster
+        ``"two-level"``, ``"three-level"`` with ``cluster``, or ``"multilevel"`` with ``groups`` or
+        ``related``.
+    moderators, cluster, groups, related
         As for `analyze`.
+    shared_control : str or list of str, optional
+        The ``group`` of `Studies.with_shared_control`, within each meta-analysis.
     priors, likelihood : optional
         As for a model, such as ``"published"`` and ``"exact"``. Each applies to every model that
         does not set it itself.
@@ -109,26 +116,28 @@ def fit_many(
     lengths = given.get("draws", Settings.draws), given.get("chains", Settings.chains)
     settings = Settings.checked(*lengths, seed, "auto", None, None)
     with _folder.rescuing(folder):
-        chosen = choose(models, moderators, cluster)
+        chosen = choose(models, moderators, cluster, further_options(cluster, groups, related))
         chosen = with_options(chosen, priors=priors, likelihood=likelihood)
         loaded = load(frame, by, reading)
-        groups = Groups(loaded.frame, by)
-        _table.require_free_names(groups.by)
+        parts = Groups(loaded.frame, by)
+        _table.require_free_names(parts.by)
         context = replace(loaded.context, clustered=cluster is not None)
         scores = validate.flag("scores", scores)
         needs = chosen.columns(loaded.frame.columns)
-        job = Job(chosen, needs, loaded.reading, context, settings, scores)
-        if not (sampled := needs_draws(job, groups)) and given:
+        shared = (shared_control,) if isinstance(shared_control, str) else tuple(shared_control)
+        context = replace(context, clustered=context.clustered or bool(shared))
+        job = Job(chosen, needs, loaded.reading, context, settings, scores, shared)
+        if not (sampled := needs_draws(job, parts)) and given:
             warn(f"These models are integrated, not sampled, so leave {' and '.join(given)} out.")
         with open_journal(folder) as journal:
             if seed is None and journal.about:
                 job = replace(job, settings=replace(settings, seed=journal.about["seed"]))
-            _begin(journal, folder, job, groups)
+            _begin(journal, folder, job, parts)
             size = 1 if sampled else _QUICK_GROUPS
             engine.complete(
-                journal, groups.keys, job, groups.chunk, size=size, progressbar=progressbar
+                journal, parts.keys, job, parts.chunk, size=size, progressbar=progressbar
             )
-            table, versions = _table.assemble(journal, groups.keys, groups.labels)
+            table, versions = _table.assemble(journal, parts.keys, parts.labels)
     table.attrs["seed"] = job.settings.seed
     if folder is not None:
         _folder.write_results(table, folder)
@@ -165,4 +174,5 @@ def _about(job: Job, groups: Groups) -> dict[str, Any]:
         "seed": job.settings.seed,
         "draws": job.settings.draws,
         "chains": job.settings.chains,
+        **({"shared control": list(job.shared_control)} if job.shared_control else {}),
     }

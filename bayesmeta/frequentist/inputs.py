@@ -35,7 +35,7 @@ class Sample:
 def independent(source: Any, caller: str) -> Studies:
     """Studies whose sampling errors are uncorrelated."""
     studies = as_studies(source)
-    if studies.sparse_covariance is not None:
+    if studies.has_covariance:
         raise InputError(
             f"{caller}() needs independent sampling errors, but these studies have a sampling "
             "covariance. Use multilevel(), which takes it into account."

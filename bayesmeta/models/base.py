@@ -117,7 +117,8 @@ class Model(Specification):
         max_draws
             The cap on one chain's length, counting the draws that thinning skips. By default
             256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000,
-            falling to 4,000 between 200 and 1,500 studies.
+            falling to 4,000 between 200 and 1,500 studies. For `Multilevel` it is 32,000, and
+            half that past 1,000 studies.
         progressbar
             Show progress when the work is long.
         """
@@ -303,6 +304,12 @@ class Model(Specification):
         return self._remade(MODELS["TwoLevel"], options, shared)
 
     def shape_of_clusters(self) -> "Model | None":
+        try:
+            return None if self.cluster is None else self.other_shape()._other_form()  # noqa: SLF001
+        except InputError:
+            return None
+
+    def _other_form(self) -> "Model | None":
         return None
 
     def _remade(self, kind: Any, options: dict[str, Any], keys: Sequence[str]) -> "Model":

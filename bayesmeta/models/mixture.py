@@ -373,6 +373,9 @@ class Mixture(Model):
         return self._remade(Mixture, options, shared)
 
     def shape_of_clusters(self) -> Model | None:
+        return self._other_form()
+
+    def _other_form(self) -> Model | None:
         if self.cluster is None or self.extension is not None:
             return None
         other = "effects" if self._assign == "clusters" else "clusters"

@@ -164,12 +164,6 @@ class NormalModel(Model):
         options["cluster"] = cluster
         return self._remade(Mixture, options, ["intercept", "slope", "selection"])
 
-    def shape_of_clusters(self) -> Model | None:
-        try:
-            return self.other_shape().shape_of_clusters()
-        except InputError:
-            return None
-
     def log_bayes_factors(self) -> dict[str, float]:
         if self.count_family() is not None and not self._suits_a_grid:
             raise InputError(

@@ -288,6 +288,10 @@ class Specification(Printable):
             coords["cluster"] = [str(x) for x in self._studies.column(self.cluster).unique()]
         return coords | ({"moderator": terms} if terms else {})
 
+    @property
+    def further_groupings(self) -> list[str]:
+        return []
+
     def is_independent(self) -> bool:
         return self.cluster is None and not self._studies.has_covariance
 

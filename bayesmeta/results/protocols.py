@@ -63,6 +63,10 @@ class FittedModel(Protocol):
     def options(self) -> dict[str, Any]:
         """The keyword arguments, but for the priors, that would make it again."""
 
+    @property
+    def further_groupings(self) -> list[str]:
+        """The names of what groups its effects, but for independent clusters."""
+
     def title(self) -> str:
         """The call that would make it, without its studies and priors."""
 

@@ -84,7 +84,12 @@ def _data(analysis: Analysis) -> str:
     if studies.assumed_correlation is not None:
         cluster, rho = studies.assumed_correlation
         errors = f" Sampling errors within each {cluster} were assumed to correlate at {rho:g}."
-    elif studies.sparse_covariance is not None:
+    elif studies.control_groups:
+        errors = (
+            f" Effects with the same {enumerated(list(studies.control_groups))} shared a control "
+            "arm, and their sampling covariance was computed from its summaries."
+        )
+    elif studies.has_covariance:
         errors = " Sampling errors had a known covariance matrix."
     return f"We analysed {count}{on} with bayesmeta {__version__} for Python.{errors}"
 

@@ -130,7 +130,8 @@ def cross_check(
     for option in (option for option, value in given.items() if value):
         if blind := [name for name in results if option not in CROSS_CHECKS[name].options]:
             what = {"cluster": "clusters", "groups": "further groupings"}.get(option, option)
-            notes.append(f"These cross-checks ignore the {what}: {listing(blind)}.")
+            names = "; ".join(blind) if any("," in name for name in blind) else listing(blind)
+            notes.append(f"These cross-checks ignore the {what}: {names}.")
     return results, notes
 
 

@@ -54,7 +54,9 @@ class Variant:
     def of(self, usual: ModelSet) -> ModelSet:
         """Its forms of the model that the design calls for, and of those that judge shapes."""
         judges = [x for x in NAMES.values() if x in usual.models and self.likelihood == NORMAL]
-        names = [next(x for x in ("multilevel", "three-level", "two-level") if x in usual.models)]
+        names: list[str] = [
+            next(x for x in ("multilevel", "three-level", "two-level") if x in usual.models)
+        ]
         names += judges or ["smooth mixture"]
         own: dict[str, Any] = {"likelihood": self.likelihood, "priors": self.priors}
         found = {name: usual.models[name] for name in names if name in usual.models}

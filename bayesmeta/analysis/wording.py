@@ -225,6 +225,9 @@ def cautions(found: Interpretation) -> str:
     elif found.self_scaled:
         few += " Try one from your field, through priors="
         few += ", or state the measure to get a published one." if not found.pooled.measure else "."
+    ignored = (
+        enumerated(list(map(repr, found.ignored_groupings))) if found.ignored_groupings else ""
+    )
     return joined(
         f"In {idle:,} of the {found.size.effects:,} rows nobody had the event, or everybody did, "
         "which says nothing about the effect." * bool(idle and count),
@@ -235,10 +238,7 @@ def cautions(found: Interpretation) -> str:
         _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,
-        f"The model ignores {enumerated(list(map(repr, found.ignored_groupings)))}, so its credible "
-        "interval may be too short."
-        if found.ignored_groupings
-        else "",
+        f"The model ignores {ignored}, so its credible interval may be too short." * bool(ignored),
     )
 
 

@@ -109,13 +109,16 @@ def cross_check(
     ``further`` has the options for groupings beside the cluster.
     """
     given = {"moderators": moderators, "cluster": cluster, "groups": further or {}}
-    results, notes = {}, []
+    results, notes, unable = {}, [], []
     for name, check in CROSS_CHECKS.items():
         if cluster is None and "cluster" in check.options:
             continue
         if name == "REML, multilevel" and not further:
             continue
         if check.of_counts and likelihood != "exact":
+            continue
+        if studies.has_covariance and "cluster" not in check.options:
+            unable.append(name)
             continue
         try:
             results[name], doubts = _with_doubts(check, studies, given)
@@ -127,6 +130,11 @@ def cross_check(
             # The robust errors belong to a fit that has been shown already, doubts and all.
             new = [x for x in doubts if name != "REML, robust" or not any(x in n for n in notes)]
             notes += [f"{name}: {doubt}" for doubt in new]
+    if unable:
+        notes.append(
+            f"These cross-checks need independent sampling errors, and were not made: "
+            f"{listing(unable)}."
+        )
     for option in (option for option, value in given.items() if value):
         if blind := [name for name in results if option not in CROSS_CHECKS[name].options]:
             what = {"cluster": "clusters", "groups": "further groupings"}.get(option, option)

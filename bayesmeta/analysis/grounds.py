@@ -46,7 +46,15 @@ def choice_of_model(
         sentences.worse_sentence(choice.worse),
         "Among those, " * bool(variant.suffix) + joined(*sentences.score_sentences(ranking)),
         sentences.unconverged_sentence(ranking.unconverged),
+        _unreliable(evidence, units),
     )
+
+
+def _unreliable(evidence: Evidence, units: str) -> str:
+    names = [repr(name) for name in evidence.fits if not evidence.scores(name)["reliable"].all()]
+    if not names:
+        return ""
+    return f"The leave-one-out scores of {enumerated(names)} are unreliable for some {units}."
 
 
 def _why(evidence: Evidence, choice: Choice, units: str) -> tuple[str, bool]:

@@ -116,7 +116,9 @@ def analyze(
         fits[name] = model.sample(settings, progressbar)
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
-    cross_checks, failed = cross_check(studies, moderators, cluster, variant.likelihood, further)
+    cross_checks, failed = cross_check(
+        studies, moderators, cluster or studies.error_cluster, variant.likelihood, further
+    )
     options: dict[str, Any] = {"moderators": moderators, "cluster": cluster}
     options |= {"groups": further.get("groups"), "related": _as_typed(related), "select": select}
     notes = (*audit.suspicions, *skipped, *failed)
@@ -156,11 +158,9 @@ def _added(
 
 
 def _grouping(studies: Studies, fits: Mapping[str, Fit]) -> str | None:
-    """The clusters that a model set names, or within which a correlation was assumed."""
-    named = [fit.model.cluster for fit in fits.values()] + [
-        (studies.assumed_correlation or [None])[0]
-    ]
-    return next(filter(None, named), None)
+    """The clusters that a model set names, or within which sampling errors are correlated."""
+    named = [fit.model.cluster for fit in fits.values()]
+    return next(filter(None, named), studies.error_cluster)
 
 
 def _choose(

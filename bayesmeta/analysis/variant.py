@@ -97,8 +97,11 @@ def choose_variant(
 
 def _counts(studies: Studies) -> tuple[Counts | None, str]:
     """The counts, or else why a table that has a zero among them cannot be modelled by them."""
-    if studies.measure not in COUNTED or studies.has_covariance:
+    if studies.measure not in COUNTED:
         return None, ""
+    if studies.has_covariance:
+        unused = "Some count is zero, but the exact likelihood takes no correlated sampling errors."
+        return None, unused * bool(studies.tallies and (studies.tallies.cells == 0).any())
     try:
         return counts_of(studies, "it"), ""
     except InputError as error:  # The table has estimates alone, or ones that were adjusted.

@@ -57,7 +57,7 @@ def choose(
     if cluster is not None and not chosen.keys() & set(_CLUSTERED):
         raise InputError(
             "None of these models would use the cluster that you gave. Leave that option out, or "
-            "add 'three-level' or 'dependent'."
+            "add one such as 'three-level' or 'clustered mixture'."
         )
     return ModelSet(chosen)
 

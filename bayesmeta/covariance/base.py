@@ -72,10 +72,6 @@ class Structure(ABC):
         inverse = self.inverse(a, b)
         return inverse.solve, inverse.diagonal()
 
-    def effect_variance(self, a: Array, b: Array, diagonal: Array) -> Array:
-        """The companion of `solver`. It factors Σ again, which `inverse` avoids."""
-        return self.inverse(a, b).effect_variance()
-
     @abstractmethod
     def draw_effects(self, a: Array, b: Array, rng: np.random.Generator) -> Array:
         """Random effects, with covariance a·I + b·G."""

@@ -33,7 +33,9 @@ class Tangle(NamedTuple):
     def sentence(self) -> str:
         if not self.others:
             cause = (
-                "the moderators tell its levels apart" if self.levels > 1 else "it has one level"
+                "its levels are perfectly correlated, or the moderators tell them apart"
+                if self.levels > 1
+                else "it has one level"
             )
             return f"The design says nothing of the variance of {self.name!r}, because {cause}."
         names = enumerated([_spoken(name) for name in (self.name, *self.others)])

@@ -134,6 +134,14 @@ class Studies:
         )
         return matrices.common_correlation(self.v, self.cluster_codes(cluster), rho)
 
+    @property
+    def error_cluster(self) -> str | None:
+        """The column whose groups hold all correlated sampling errors, if one was named."""
+        if self.assumed_correlation is not None:
+            return self.assumed_correlation[0]
+        whole = (name for name in self.control_groups if not self._blank(self.column(name)).any())
+        return next(whole, None)
+
     def without_covariance(self) -> "Studies":
         return replace(self, known_covariance=None, assumed_correlation=None, control_groups=())
 

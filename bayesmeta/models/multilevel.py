@@ -91,12 +91,12 @@ class Multilevel(Model):
 
     def describe(self) -> About:
         names = [
-            f"{name} (related)" if name in self._plan.related else name
+            f"{name} (with a known correlation matrix)" if name in self._plan.related else name
             for name in self._plan.columns
         ]
         return About(
             "multilevel",
-            f"a multilevel normal model with random effects for {', '.join(names)} and each study",
+            f"a multilevel normal model with random effects for {', '.join(names)} and each effect",
             "y ~ Normal(xβ + Σ c[level] + u, v),  c ~ Normal(0, tau_group²"
             f"{'·R' * bool(self._plan.related)}),  u ~ Normal(0, tau_within²)",
             Standing.NESTED_NORMAL,

@@ -23,6 +23,7 @@ from bayesmeta.plot.study_weights import weights_of
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
+from bayesmeta.results.loo import known_scores
 from bayesmeta.results.questions import precision, quantities, scope
 from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.util import validate
@@ -256,7 +257,10 @@ def _text_columns(studies: Studies, names: list[str]) -> pd.DataFrame:
 
 
 def _densities(items: list[Named], focus: Named | None) -> dict[str, EffectDistribution]:
-    """The densities that fit under a forest: the main model's, then the smooth mixtures'."""
+    """The densities that fit under a forest: the main model's, then the smooth mixtures'.
+
+    Among those, one with clusters comes first, and the better one if they have been scored.
+    """
 
     def rank(item: Named) -> tuple[bool, bool]:
         any_shape = item.is_fit and item.result.model.about.standing is Standing.ANY_SHAPE
@@ -269,7 +273,15 @@ def _densities(items: list[Named], focus: Named | None) -> dict[str, EffectDistr
         models = item.result.model, focus.result.model
         return len({(model.about.outcome, model.published) for model in models}) > 1
 
-    able = sorted((x for x in items if x.predicts), key=lambda x: (*rank(x), is_unlike(x)))
+    def shortfall(item: Named) -> float:
+        fit = item.result
+        if rank(item)[1] or fit.model.cluster is None or not fit.converged:
+            return np.inf
+        scores = known_scores(fit, fit.model.cluster)
+        return float(np.finfo(float).max) if scores is None else -scores.elpd
+
+    able = [item for item in items if item.predicts]
+    able.sort(key=lambda x: (*rank(x), is_unlike(x), shortfall(x)))
     few = len(able) <= _MOST_CURVES and all(rank(item)[1] for item in able)
     shown = able if few else able[:2]
     return {item.label: item.density() for item in reversed(shown)}

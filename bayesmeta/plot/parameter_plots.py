@@ -91,7 +91,7 @@ def _parameters(fit: Fit, key: str, prior: Prior) -> dict[str, Parameter]:
     squared = stem in draws and stem not in fit.model.priors
     name = stem if squared else key
     if name not in draws:
-        return {}
+        return {key: Parameter(fit.scalars[key], prior)} if key in fit.scalars else {}
     values = draws[name]
     return {
         f"{name}{list(place) or ''}": Parameter(values[:, :, *place], prior, squared)

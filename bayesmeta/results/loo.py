@@ -134,6 +134,12 @@ def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> C
     return result
 
 
+def known_scores(fit: "Fit", cluster: str | None) -> CrossValidation | None:
+    """Scores that have been computed already, if there are any."""
+    found = (x for x in fit.cache.values() if isinstance(x, CrossValidation))
+    return next((scores for scores in found if scores.cluster == cluster), None)
+
+
 def with_pareto_k(fit: "Fit", scores: CrossValidation) -> CrossValidation:
     if not scores.exact:
         return scores

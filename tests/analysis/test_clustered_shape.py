@@ -5,6 +5,8 @@ import pytest
 
 import bayesmeta as bm
 from bayesmeta.models import sets
+from bayesmeta.plot import inputs
+from bayesmeta.plot.forest_plot import _densities
 from tests.support import made
 
 PAPER, SLOT = np.divmod(np.arange(96), 4)
@@ -30,6 +32,11 @@ def test_two_kinds_of_cluster_are_placed_between_them(analyzed, evenly):
     shares = analysis.fits["between"].heterogeneity()
     assert shares.table.loc["between clusters", "estimate"] > 90
     assert "allows no such differences" not in shares.reading
+    assert "unreliable" not in analysis.reading
+    groups = analysis.fits["between"].clustering()
+    assert groups.table.shape == (24, 24)
+    assert groups.reading.count("12 clusters (") == 2
+    assert "Within one cluster" not in analysis.fits["between"].multimodality().reading
 
 
 def test_two_kinds_of_effect_are_placed_within_them(analyzed, evenly):
@@ -43,9 +50,12 @@ def test_two_kinds_of_effect_are_placed_within_them(analyzed, evenly):
 
 
 def test_modes_that_the_clusters_blur_are_reported_within_one(analyzed, evenly):
-    reading = analyzed(1.5 * evenly(24), [-1, -1, 1, 1]).reading
-    assert "finds one mode" in reading
-    assert "Within a typical cluster there are 2 clear modes" in reading
+    analysis = analyzed(1.5 * evenly(24), [-1, -1, 1, 1])
+    assert "finds one mode" in analysis.reading
+    assert "Within a typical cluster there are 2 clear modes" in analysis.reading
+    modes = analysis.fits["within"].multimodality()
+    assert modes.table.iloc[0, 0] > 0.5
+    assert "different clusters. Within one cluster it is over 99" in modes.reading
 
 
 def test_normal_clusters_have_no_shape_to_report(analyzed, evenly):
@@ -62,7 +72,11 @@ def test_modes_of_two_large_clusters_are_no_finding(run, evenly):
     paper = np.r_[np.repeat([0, 1], 40), 2 + np.arange(40) // 2]
     noise = np.random.default_rng(1).permutation(evenly(120)) * 0.15
     y = np.r_[-1, 1, evenly(20)][paper] + noise
-    reading = run(y, *MODELS, "smooth", columns={"paper": paper}, cluster="paper").reading
+    analysis = run(y, "smooth", *MODELS, columns={"paper": paper}, cluster="paper")
+    reading, items = analysis.reading, inputs.named(analysis.fits)
+    best = analysis.comparison.loc[["within", "between"], "elpd"].idxmax()
+    assert list(_densities(items, items[1])) == [best, "three-level"]
+    assert "scores of 'smooth'" in reading  # It cannot predict a large cluster from the others.
     assert "and allows for the clusters, finds one mode" in reading
     assert "The further modes of 'smooth' are only a hint, since it ignores" in reading
 

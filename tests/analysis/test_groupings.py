@@ -1,6 +1,7 @@
 """Further groupings, shared controls and robust errors in analyses, batches and the command."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ import bayesmeta as bm
 from bayesmeta.analysis.cross_checks import cross_check
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.cli import main
+from bayesmeta.plot.parameter_plots import with_priors
 from bayesmeta.util.errors import without_input_warnings
 from tests.support import studies
 
 SPECIES = list("abcdefgh")
 TREE = pd.DataFrame(0.5 ** abs(np.subtract.outer(*[np.arange(8)] * 2)), SPECIES, SPECIES)
 ARMS = pd.DataFrame(
-    {"trial": [1, 1, 2, 3, 3, 4], "ai": [30, 22, 41, 18, 25, 33], "n1i": 100, "n2i": 100}
+    {"centre": [1, 1, 2, 3, 3, 4], "ai": [30, 22, 41, 18, 25, 33], "n1i": 100, "n2i": 100}
 ).assign(ci=[45, 45, 50, 38, 38, 36])
 
 
@@ -43,7 +45,8 @@ def test_the_command_reports_the_multilevel_model_with_a_matrix_from_a_file(
         "1",
         "--json",
     ]
-    with pytest.warns(bm.ConvergenceWarning):  # The short chains keep the test quick.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.ConvergenceWarning)  # Short chains keep the test quick.
         assert main([*words, "--draws", "50", "--related", f"species={tmp_path / 'tree.csv'}"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["models"]["multilevel"]["model"].startswith("Multilevel(cluster='paper', related")
@@ -65,6 +68,14 @@ def test_the_reading_gives_each_level_its_share(frame):
     assert "allows for the clusters but no other grouping" in analysis.reading
     assert "The model ignores" not in analysis.reading
     assert "groups=['species']" in analysis.call
+    assert "tau_group[species]" in with_priors(analysis.fits["multilevel"])
+    assert "cannot" not in analysis.fits["multilevel"].heterogeneity().reading
+
+
+def test_the_shares_of_confounded_groupings_are_put_down_to_the_priors(frame):
+    with pytest.warns(bm.InputWarning):
+        model = bm.Multilevel(frame.assign(row=range(48)), cluster="paper", groups=["row"])
+    assert "Only the priors divide it" in model.fit(seed=1).heterogeneity().reading
 
 
 def test_the_clustered_cross_check_has_robust_errors():
@@ -84,16 +95,19 @@ def test_the_clustered_cross_check_has_robust_errors():
 def test_shared_controls_reach_the_command_the_methods_and_a_batch(tmp_path, capsys):
     ARMS.to_csv(tmp_path / "arms.csv", index=False)
     words = ["analyze", str(tmp_path / "arms.csv"), "--measure", "RR", "--priors", "scaled"]
-    assert main([*words, "--shared-control", "trial", "--json"]) == 0
-    shared = bm.read_studies(ARMS, measure="RR").with_shared_control(group="trial")
+    assert main([*words, "--shared-control", "centre", "--json"]) == 0
+    shared = bm.read_studies(ARMS, measure="RR").with_shared_control(group="centre")
     analysis = bm.analyze(shared, priors="scaled", seed=1)
     expected = analysis.comparison.loc["two-level", "mu_lower"]
     rows = {row["model"]: row for row in json.loads(capsys.readouterr().out)["comparison"]}
     assert rows["two-level"]["mu_lower"] == pytest.approx(expected)
-    assert "Effects with the same trial shared a control arm" in methods(analysis).paragraph
+    assert "Across 6 effects in 4 clusters" in analysis.reading
+    assert "independent studies" not in analysis.reading
+    assert list(analysis.cross_checks) == ["REML, three-level", "REML, robust"]
+    assert "Effects with the same centre shared a control arm" in methods(analysis).paragraph
     long = pd.concat([ARMS.iloc[::-1].assign(outcome="a"), ARMS.iloc[1:4].assign(outcome="b")])
     options = {"by": "outcome", "measure": "RR", "workers": 1}
-    table, plain = (bm.fit_many(long, **options, shared_control=x) for x in ("trial", ()))
+    table, plain = (bm.fit_many(long, **options, shared_control=x) for x in ("centre", ()))
     assert table["mu_lower"][0] == pytest.approx(expected, abs=1e-3)
     assert abs(plain["mu_lower"][0] - expected) > 0.01
     assert (table["mu_lower"][1], table["warnings"][1]) == (plain["mu_lower"][1], "")
@@ -130,7 +144,9 @@ def test_sparse_counts_with_groupings_keep_the_normal_likelihood():
 
     with without_input_warnings():
         sparse = bm.read_studies(ARMS.assign(ai=[0, 1, 2, 0, 1, 3], ci=2), measure="OR")
-    assert choose_variant(sparse, "trial").likelihood == "exact"
-    variant = choose_variant(sparse, "trial", grouped=True)
+    assert choose_variant(sparse, "centre").likelihood == "exact"
+    variant = choose_variant(sparse, "centre", grouped=True)
     assert variant.likelihood == "normal"
     assert "takes no groupings beside the cluster" in variant.reasons[0]
+    shared = choose_variant(sparse.with_shared_control(group="centre"))
+    assert "takes no correlated sampling errors" in shared.reasons[0]

@@ -19,10 +19,10 @@ SETS = Path(__file__).parents[2] / "models"
 QUICK = str(SETS / "quick.toml")
 
 
-def test_clustered_data_get_all_six_models(schools):
+def test_clustered_data_get_all_eight_models(schools):
     analysis = bm.analyze(schools, cluster="district", seed=1)
     names = ["fixed", "two-level", "three-level", "dependent", "mixture", "smooth mixture"]
-    assert list(analysis.fits) == names
+    assert list(analysis.fits) == [*names, "clustered mixture", "mixture of clusters"]
     assert analysis.comparison["converged"].all()
     assert analysis.headline == "three-level"
     assert analysis.fits["two-level"].summary().equals(bm.TwoLevel(schools).fit(seed=1).summary())

@@ -128,6 +128,14 @@ def test_without_cluster_effects_single_studies_give_the_plain_mixture(assign):
     assert_same_mean(one.scalars[spread], other.scalars["tau_within"])
 
 
+def test_chains_cross_between_two_accounts_of_two_kinds_of_cluster():
+    rng, paper = np.random.default_rng(1), np.repeat(np.arange(20), 3)
+    levels = rng.normal(np.resize([-0.8, 0.8], 20), 0.05)
+    fit = sampled(mixture(made(rng.normal(levels[paper], 0.0175**0.5), 0.015, cluster=paper)))
+    by_effects = fit.draws["tau_cluster"] > 0.4
+    assert (np.diff(by_effects).sum(axis=1) >= 10).all()
+
+
 def by_enumeration(model, d, rows):
     """log p(these rows) for one draw of a truncated mixture, summed over all assignments."""
     data, whole = model.studies, model.options()["assign"] == "clusters"

@@ -173,7 +173,7 @@ def test_collinear_terms_are_named_and_left_to_their_priors(frame):
         (lambda f: bm.Mixture(f, truncation=2), "at least 3"),
         (
             lambda f: bm.Mixture(bm.read_studies(f).with_correlation(cluster="cluster", rho=0.5)),
-            "independent",
+            "Pass smooth=True",
         ),
         (lambda f: bm.TwoLevel(f).fit(sampler="nuts"), "auto, pymc"),
         (lambda f: bm.TwoLevel(f).fit(draws=0), "at least 10"),

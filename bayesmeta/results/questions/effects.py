@@ -102,7 +102,7 @@ def heterogeneity(fit: "Fit", level: float) -> Heterogeneity:
         residual=is_moderated(fit),
         shared=fit.model.cluster is not None and not varies_within,
         alike=_are_alike(fit),
-        doubt=doubt_of_phi(fit),
+        doubt=fit.model.caveat() if fit.model.further_groupings else doubt_of_phi(fit),
     )
 
 

@@ -206,6 +206,9 @@ class Multimodality:
     inflated: bool
     #: What `doubt_of_phi` says.
     doubt: str
+    #: With a component for each effect: the chance of several modes without the cluster effects.
+    within: Chance | None = None
+    clustered: bool = False
 
     @property
     def several(self) -> Chance:
@@ -225,3 +228,5 @@ class Clustering:
     groups: list[list[str]]
     #: Whether the components hold only what the slopes of some moderators leave.
     residual: bool
+    #: What has a component: "studies", "effects" or "clusters".
+    units: str = "studies"

@@ -46,10 +46,10 @@ class Units:
 
 
 def units(fit: "Fit", cluster: str | None = None) -> Units:
-    """The cluster defaults to the model's, and then to that of an assumed correlation."""
+    """The cluster defaults to the model's, and then to that of the sampling errors."""
     studies = fit.studies
     if cluster is None:
-        cluster = fit.model.cluster or (studies.assumed_correlation or [None])[0]
+        cluster = fit.model.cluster or studies.error_cluster
     if cluster is None:
         return Units(len(studies), fit.model.is_independent())
     return Units(len(studies), False, cluster, studies.column(cluster).nunique())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.data.places import check_at
+from bayesmeta.data.table import as_text
 from bayesmeta.distribution import grid_peaks
 from bayesmeta.results.about import Standing
 from bayesmeta.results.marginals import Drawn
@@ -34,11 +35,14 @@ def _require_mixture(fit: "Fit", question: str) -> None:
         raise InputError(f"{question}() needs a Mixture: this model assumes {assumed}.")
 
 
-def mode_counts(fit: "Fit", at: Mapping[str, Any], variance: float) -> Array:
-    """For each draw, how many modes its own density of effects has."""
+def mode_counts(
+    fit: "Fit", at: Mapping[str, Any], variance: float, *, within: bool = False
+) -> Array:
+    """Count the modes of each draw's own density of effects, or of that ``within`` a cluster."""
     effects: Any = fit.effects
 
     def count(d: Draws) -> Array:
+        d = d | {"tau_cluster": 0 * d["tau_cluster"]} if within else d
         weights, means, variances = (x[..., None] for x in effects.shapes(d, at, variance))
         # Every mode lies between the outermost means that carry weight.
         held = np.where(weights > 1e-3, means, np.nan)
@@ -65,9 +69,12 @@ def multimodality(
         for n, name in enumerate(["1", "2", "3 or more"], 1)
     }
     described = fit.studies.measure, scope.units(fit), scope.condition(fit, point)
-    return Multimodality(
-        *described, chances, variance, has_parameter(fit, "phi"), doubt_of_phi(fit)
-    )
+    within, assign = None, fit.model.options().get("assign")
+    if assign == "effects":
+        inner = Drawn(mode_counts(fit, point, variance, within=True))
+        within = chance_of(fit, *inner.probability(1.5, np.inf))
+    of_phi = has_parameter(fit, "phi"), doubt_of_phi(fit)
+    return Multimodality(*described, chances, variance, *of_phi, within, assign is not None)
 
 
 def clustering(fit: "Fit") -> Clustering:
@@ -75,20 +82,32 @@ def clustering(fit: "Fit") -> Clustering:
     from scipy.spatial.distance import squareform
 
     _require_mixture(fit, "clustering")
-    labels, k = np.array(fit.studies.labels, dtype=object), len(fit.studies)
+    units, studies = fit.model.options().get("assign", "studies"), fit.studies
+    rows: Any = slice(None)
+    labels, y = np.array(studies.labels, dtype=object), studies.y
+    if units == "clusters":
+        assert fit.model.cluster is not None
+        codes = studies.cluster_codes(fit.model.cluster)
+        rows = np.unique(codes, return_index=True)[1]
+        labels = np.array(as_text(studies.column(fit.model.cluster).iloc[rows]), dtype=object)
+        y = np.bincount(codes, y / studies.v) / np.bincount(codes, 1 / studies.v)
+    k = len(labels)
     if not 2 <= k <= _MAX_STUDIES:
         raise InputError(
-            f"clustering() compares all pairs, of 2 to {_MAX_STUDIES:,} studies; got {k}."
+            f"clustering() compares all pairs, of 2 to {_MAX_STUDIES:,} {units}; got {k}."
         )
     together = np.zeros((k, k))
     for d in fit.batches("Comparing studies", k * k // 8):
-        together += (d["cell"][:, :, None] == d["cell"][:, None, :]).sum(axis=0)
+        cells = d["cell"][:, rows]
+        together += (cells[:, :, None] == cells[:, None, :]).sum(axis=0)
     together /= fit.shape[0] * fit.shape[1]
     tree = hierarchy.linkage(squareform(1 - together), "average")
-    groups, y = hierarchy.fcluster(tree, 0.5, "distance"), fit.studies.y
+    groups = hierarchy.fcluster(tree, 0.5, "distance")
     centres = pd.Series(y).groupby(groups).transform("mean").to_numpy()
     order = np.lexsort((y, groups, centres))
-    names = pd.Index(labels[order], name="study")
+    names = pd.Index(labels[order], name="cluster" if units == "clusters" else "study")
     table = pd.DataFrame(together[np.ix_(order, order)], names, names)
     members = [labels[order][groups[order] == group] for group in pd.unique(groups[order])]
-    return Clustering(table, [list(group) for group in members], bool(fit.model.design.terms))
+    return Clustering(
+        table, [list(group) for group in members], bool(fit.model.design.terms), units
+    )

@@ -116,7 +116,7 @@ def heterogeneity(found: numbers.Heterogeneity) -> str:
         parts = [_percent(table.iloc[i], found.mcci[i]) for i in range(1, len(table) - 1)]
         names = [f"between levels of {x.removeprefix('between ')!r}" for x in table.index[1:-2]]
         listed = ", ".join(map(" ".join, zip(parts[:-1], names, strict=True)))
-        sentences.append(f"That is {listed} and {parts[-1]} within them.")
+        sentences.append(f"That is {listed} and {parts[-1]} between single effects.")
     elif "between clusters" in table:
         outer, inner = (_percent(table.iloc[i], found.mcci[i]) for i in (1, 2))
         sentences.append(f"That is {outer} between clusters and {inner} within them.")
@@ -171,6 +171,8 @@ def multimodality(found: numbers.Multimodality) -> str:
     )
     return joined(
         found.condition.opening(found.units, sentence),
+        "That is for effects from different clusters." * found.clustered,
+        "" if found.within is None else f"Within one cluster it is {found.within}.",
         "Modes that come from differences in the moderators are not counted."
         if found.condition.at or found.condition.averaged
         else "",
@@ -181,16 +183,16 @@ def multimodality(found: numbers.Multimodality) -> str:
 
 
 def clustering(found: numbers.Clustering) -> str:
-    several = [f"{len(x)} studies ({listing(x, 3)})" for x in found.groups if len(x) > 1]
+    several = [f"{len(x)} {found.units} ({listing(x, 3)})" for x in found.groups if len(x) > 1]
     more = f"; and {len(several) - _MOST_GROUPS} more" if len(several) > _MOST_GROUPS else ""
     return joined(
-        "Each entry is the probability that two studies share a component.",
+        f"Each entry is the probability that two {found.units} share a component.",
         "Components hold what the moderators' slopes leave." * found.residual,
         "Groups whose pairs, on average, share one more often than not, from the lowest effects "
         f"up: {'; '.join(several[:_MOST_GROUPS]) or 'none'}{more}.",
-        f"Studies in no group: {len(found.groups) - len(several)}.",
+        f"{found.units.capitalize()} in no group: {len(found.groups) - len(several)}.",
         "Several components can make up one mode, so groups alone do not show distinct kinds of "
-        "study; see multimodality().",
+        f"{'study' if found.units == 'studies' else found.units[:-1]}; see multimodality().",
     )
 
 

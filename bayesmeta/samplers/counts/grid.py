@@ -16,7 +16,7 @@ from bayesmeta.samplers.counts.curves import Curves
 from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.counts.integral import EDGE, Integrand, Likelihoods, integrate
 from bayesmeta.samplers.counts.rule import Rule, beyond, normalised, roughness, summit
-from bayesmeta.samplers.normal.problem import _constrain
+from bayesmeta.samplers.normal.problem import constrain
 from bayesmeta.samplers.normal.quadrature import QuadratureError
 from bayesmeta.samplers.priors import ScalePrior, tail_index
 from bayesmeta.util.progress import Progress
@@ -59,7 +59,7 @@ class GridProblem:
         """Tau at its unbounded coordinate, and the log of the prior there."""
         assert self.tau is not None
         with np.errstate(all="ignore"):
-            tau, log_prior = _constrain(self.tau, u, self.unit, False)
+            tau, log_prior = constrain(self.tau, u, self.unit, False)
         return tau, np.where(log_prior > -1e30, log_prior, -1e30)
 
     def integrand(self, mu: Array, tau: Array) -> Integrand:

@@ -15,7 +15,7 @@ from bayesmeta.covariance import chunks
 from bayesmeta.grouped.covariance import GroupedCovariance
 from bayesmeta.samplers.grouped import proposal
 from bayesmeta.samplers.linear import Regression, named
-from bayesmeta.samplers.normal.problem import _constrain, by_chain
+from bayesmeta.samplers.normal.problem import by_chain, constrain
 from bayesmeta.samplers.priors import ScalePrior
 from bayesmeta.samplers.protocol import METROPOLIS, SamplerKind
 from bayesmeta.util.progress import Progress
@@ -48,7 +48,7 @@ class GroupedProblem:
         inside = np.clip(u, _LOWEST, _HIGHEST)
         with np.errstate(over="ignore"):
             pairs = zip(self.scales, inside.T, strict=True)
-            sds, logs = np.stack([_constrain(p, x, self.unit, False) for p, x in pairs], axis=-1)
+            sds, logs = np.stack([constrain(p, x, self.unit, False) for p, x in pairs], axis=-1)
         log_det, gram = self._gram(sds**2)
         log = np.where((u == inside).all(axis=1), logs.sum(axis=1) - log_det / 2, -np.inf)
         return {"sds": sds, "gram": gram, "log": log}

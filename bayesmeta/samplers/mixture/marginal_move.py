@@ -37,6 +37,7 @@ from bayesmeta.samplers.mixture.state import ChainState, cell_at, copy, set_offs
 from bayesmeta.util.types import Array
 
 _ACCEPTANCE = 0.65  # of trajectories, which warm-up aims for
+MOST_CELLS = 512  # in the window
 _MOST_TERMS = 2**21  # in one `DensityTerms`
 
 
@@ -60,7 +61,7 @@ def marginal_work(problem: ScaledProblem, bins: Array) -> MarginalWork:
     points = average(problem, bins) if binned else studies
     n, reach = points.members.size, -NormalDist().inv_cdf(0.05 / k)
     # With many more cells than studies, the other moves are both cheaper and better.
-    rows = 2 ** int(math.log2(min(3 * k + 48, 512, max(_MOST_TERMS // n, 16))))
+    rows = 2 ** int(math.log2(min(3 * k + 48, MOST_CELLS, max(_MOST_TERMS // n, 16))))
     return MarginalWork(
         binned=binned,
         points=points,

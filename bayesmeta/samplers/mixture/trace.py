@@ -80,7 +80,7 @@ def record(
 
 
 @kernel
-def _below(scalars: Any, cell: int) -> float:
+def weight_below(scalars: Any, cell: int) -> float:
     """The weight, at w = 0, of this cell and all lower ones."""
     return 0.5 * math.erfc((scalars.offset - cell) / (scalars.sigma * math.sqrt(2.0)))
 
@@ -91,7 +91,7 @@ def _moments(scalars: Any, components: Components, rng: Stream) -> tuple[float, 
     total, mean, squares = 0.0, 0.0, 0.0
     reach = _REACH * scalars.sigma
     for cell in range(cell_at(scalars.offset - reach), cell_at(scalars.offset + reach) + 1):
-        weight = _below(scalars, cell) - total
+        weight = weight_below(scalars, cell) - total
         if weight > 0:
             c = slot_of(components.table, cell).component
             gap = (scalars.tau * normal(rng) if c == NONE else components.stats[c].value) - mean
@@ -112,7 +112,7 @@ def _moments_of_many(scalars: Any, stats: Array, n: int, rng: Stream) -> tuple[f
     empty, empty_squared = 1.0, 1 / math.sqrt(4 * math.pi * (scalars.sigma**2 + 1 / 12))
     first, second = 0.0, 0.0
     for c in range(n):
-        weight = _below(scalars, stats[c].cell) - _below(scalars, stats[c].cell - 1)
+        weight = weight_below(scalars, stats[c].cell) - weight_below(scalars, stats[c].cell - 1)
         empty, empty_squared = empty - weight, empty_squared - weight * weight
         first += weight * stats[c].value
         second += weight * stats[c].value ** 2

@@ -43,7 +43,7 @@ class NormalProblem:
         """At unbounded coordinates (n, scales): the scales, their log prior, log|Σ| and ZᵀΣ⁻¹Z."""
         values, log_prior = {}, np.zeros(len(u))
         for (name, prior), coordinate in zip(self.scales.items(), u.T, strict=True):
-            values[name], density = _constrain(prior, coordinate, self.unit, name == "rho")
+            values[name], density = constrain(prior, coordinate, self.unit, name == "rho")
             log_prior += density
         a, b = (part + np.zeros(len(u)) for part in self.variances(values))
         return values, log_prior, *self._gram(a, b)
@@ -51,7 +51,7 @@ class NormalProblem:
     def reported(self, coordinates: Sequence[Array]) -> Draws:
         """The scales and what derives from them, at coordinates that broadcast together."""
         values = [
-            _constrain(prior, u, self.unit, name == "rho")[0]
+            constrain(prior, u, self.unit, name == "rho")[0]
             for (name, prior), u in zip(self.scales.items(), coordinates, strict=True)
         ]
         scales = dict(zip(self.scales, np.broadcast_arrays(*values), strict=True))
@@ -81,7 +81,7 @@ def by_chain(parts: list[Draws], draws: int) -> Draws:
     return {name: x.reshape(len(x) // draws, draws, *x.shape[1:]) for name, x in joined.items()}
 
 
-def _constrain(prior: ScalePrior, u: Array, unit: float, unitless: bool) -> tuple[Array, Array]:
+def constrain(prior: ScalePrior, u: Array, unit: float, unitless: bool) -> tuple[Array, Array]:
     """The parameter at u, and the prior's log density in u. At u = 0 it is about half the unit."""
     family, a, b, power = prior
     lower, upper = support(family, a, b)

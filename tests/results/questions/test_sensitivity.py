@@ -50,9 +50,10 @@ def test_sensitivity_varies_an_assumed_correlation(schools):
     mu = posterior(fit(0.9), "mu")
     assert_mean(mu, answer.table["estimate"]["sampling correlation 0.9"], mcse(mu))
     assert (
-        "lies below 0.5 in the fit and in all 5 checks: the conclusion survives" in answer.reading
+        "lies below 0.5 in the fit and in all 6 checks: the conclusion survives" in answer.reading
     )
-    assert "Non-normal effects were not tried" in answer.reading
+    assert "non-normal effects" in answer.table.index
+    assert "Non-normal effects were not tried" in fit(-0.05).sensitivity(max_refits=0).reading
 
 
 def test_wider_priors_give_a_wider_interval(bcg):

@@ -187,6 +187,9 @@ def test_a_refit_that_loses_a_category_is_not_called_fragility():
 def test_clusters_are_blamed_only_if_the_check_that_ignores_them_differs(threshold):
     y = np.repeat([-1.0, -1, 2, 2], 10) + np.tile(np.linspace(-1.5, 1.5, 10), 4) + 0.2
     fit = bm.ThreeLevel(made(y, np.ones(40), lab=np.arange(40) // 10), cluster="lab").fit(seed=1)
+    # As for counts, which have no mixture with clusters.
+    blind = bm.Mixture(fit.studies, smooth=True)
+    fit = changed(fit, other_shape=lambda: blind, shape_of_clusters=lambda: None)
     reading = fit.sensitivity(threshold=threshold, max_refits=0).reading
     assert ("(non-normal effects (ignoring clusters))." in reading) == (threshold == 0)
     assert ("The mixture treats the effects as independent" in reading) == (threshold == 0)

@@ -13,7 +13,7 @@ def double(x):
 
 def test_compiling_is_announced_once_and_loading_the_cache_never(monkeypatch, tmp_path, capsys):
     class Stub:
-        problem = None
+        problem, compile_time = None, "no time"
 
         def advance(self, *_):
             compile.entry_point(double)(2)

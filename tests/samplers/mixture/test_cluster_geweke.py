@@ -36,13 +36,14 @@ MOVES = {
     "cluster shifts": (ClusterSchedule(cluster_shifts=4), "sharing"),
     "error shifts": (ClusterSchedule(error_shifts=4), "sharing"),
     "stretches": (ClusterSchedule(stretches=4), "tau_cluster"),
+    "jumps": (ClusterSchedule(jumps=20), "tau_between"),
     "bins": (None, "sigma_omega"),
     "all": (None, "sigma_omega"),
 }
 UNUSED = {
     "effects": ["error shifts"],
-    "correlation alone": ["cluster shifts", "stretches", "bins"],
-    "clusters": ["cluster shifts", "error shifts", "stretches"],
+    "correlation alone": ["cluster shifts", "stretches", "jumps", "bins"],
+    "clusters": ["cluster shifts", "error shifts", "stretches", "jumps"],
 }
 
 

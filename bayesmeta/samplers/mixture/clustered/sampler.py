@@ -18,6 +18,7 @@ from bayesmeta.samplers.mixture.clustered.sweep import (
 )
 from bayesmeta.samplers.mixture.clustered.three_level import CLUSTER, three_level
 from bayesmeta.samplers.mixture.marginal_density import bin_sizes, choose_bins
+from bayesmeta.samplers.mixture.marginal_move import MOST_CELLS
 from bayesmeta.samplers.mixture.problem import (
     DISPERSION,
     SIGMA,
@@ -44,7 +45,7 @@ def cluster_schedule(layout: Layout) -> ClusterSchedule:
     if layout.assigns_clusters:
         return ClusterSchedule(scales=2, coefficients=1)
     effects, errors = int(layout.has_effects), int(layout.is_correlated)
-    return ClusterSchedule(1, 1, 2 * effects, errors, effects)
+    return ClusterSchedule(1, 1, 2 * effects, errors, effects, effects)
 
 
 def in_chain_units(
@@ -89,7 +90,8 @@ class ClusterChain(Chain):
         super().__init__(units, probit_regression(units), seed)
         k = len(units.y)
         binning = Binning(np.arange(k), np.ones(k), np.zeros(k, np.int64))
-        self.clustering = Clustering(model, columns, empty_shift_work(k), binning)
+        shifts = empty_shift_work(k, len(model.cluster_effect), MOST_CELLS)
+        self.clustering = Clustering(model, columns, shifts, binning)
         self.moves = cluster_schedule(layout)
         #: What goes with the last trace.
         self.trace = empty_cluster_trace(model, 0)

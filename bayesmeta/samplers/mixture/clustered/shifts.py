@@ -12,27 +12,29 @@ import numpy as np
 from bayesmeta.samplers.compile import kernel
 from bayesmeta.samplers.mixture import simd
 from bayesmeta.samplers.mixture.assignments import Components
+from bayesmeta.samplers.mixture.clustered.jump import JumpWork, empty_jump_work, log_weight, prepare
 from bayesmeta.samplers.mixture.clustered.three_level import CLUSTER, ThreeLevel
 from bayesmeta.samplers.mixture.marginal_density import SMALLEST_DENSITY, log_likelihood
 from bayesmeta.samplers.mixture.marginal_move import MarginalWork, draw_assignments, set_parameters
 from bayesmeta.samplers.mixture.problem import log_prior
-from bayesmeta.samplers.mixture.random import Stream, accept, normal, random_scale
+from bayesmeta.samplers.mixture.random import Stream, accept, normal, random_scale, uniform
 from bayesmeta.samplers.mixture.state import ChainState, copy
 from bayesmeta.util.types import Array
 
 
 class ShiftWork(NamedTuple):
-    """Scratch space, each (k,). Those of groups use only their first entries."""
+    """Scratch space. The arrays are (k,), and those of groups use only their first entries."""
 
     current: Array  # each effect's log density
     proposed: Array
     shift: Array  # what a proposal adds to each effect's shared part
     step: Array  # of each group
     log_ratio: Array  # of each group
+    jump: JumpWork
 
 
-def empty_shift_work(k: int) -> ShiftWork:
-    return ShiftWork._make(np.zeros((5, k)))
+def empty_shift_work(k: int, clusters: int, cells: int) -> ShiftWork:
+    return ShiftWork._make([*np.zeros((5, k)), empty_jump_work(clusters, cells)])
 
 
 @kernel
@@ -43,10 +45,10 @@ def shift_clusters(
     components: Components,
     marginal: MarginalWork,
     work: ShiftWork,
-    tries: tuple[int, int, int],
+    tries: tuple[int, int, int, int],
     rng: Stream,
 ) -> None:
-    """``tries`` counts the moves of the cluster effects, of the shared errors and of tau_cluster.
+    """``tries`` counts moves of the cluster effects, shared errors and tau_cluster, and jumps.
 
     ``y`` has the effects less their shared parts, and is kept so. The state's residuals are not.
     """
@@ -58,6 +60,10 @@ def shift_clusters(
     if _evaluate(y, state, marginal, work) == -np.inf:
         return
     copy(work.current, work.proposed)
+    if tries[3]:
+        prepare(model, state, params, work.jump)
+    for _ in range(tries[3]):
+        _jump(model, y, state, marginal, work, rng)
     for turn in range(tries[0] + tries[1]):
         if turn < tries[0]:
             kind = model.cluster_effect, layout.cluster, ones, model.tau_cluster[0]
@@ -151,6 +157,43 @@ def _stretch(
         model.tau_cluster[0] *= growth
         for g in range(model.cluster_effect.size):
             model.cluster_effect[g] *= growth
-        for i in range(y.size):
-            y[i] -= work.shift[i]
-        copy(work.current, work.proposed)
+        _take(y, work)
+
+
+@kernel
+def _jump(
+    model: ThreeLevel,
+    y: Array,
+    state: ChainState,
+    marginal: MarginalWork,
+    work: ShiftWork,
+    rng: Stream,
+) -> None:
+    """Replace the components' means, the cluster effects, their scales and the intercept."""
+    (params, spare), scalars, saved = marginal.params, state.scalars[0], work.jump.saved
+    split, tau_cluster = uniform(rng) < 0.5, model.tau_cluster[0]
+    log_ratio = -log_weight(model, params, work.jump, not split, False, rng)
+    if not log_ratio > -np.inf:  # The way back is never proposed.
+        return
+    copy(saved, model.cluster_effect)
+    copy(spare.component_z, params.component_z)
+    log_ratio += log_weight(model, params, work.jump, split, True, rng)
+    for i in range(y.size):
+        g = model.layout.cluster[i]
+        work.shift[i] = model.cluster_effect[g] - saved[g]
+        log_ratio -= work.current[i]
+    if accept(rng, log_ratio + _evaluate(y, state, marginal, work)):
+        scalars.intercept, scalars.tau = params.scalars[0].intercept, params.scalars[0].tau
+        _take(y, work)
+    else:
+        params.scalars[0].intercept, params.scalars[0].tau = scalars.intercept, scalars.tau
+        model.tau_cluster[0] = tau_cluster
+        copy(model.cluster_effect, saved)
+        copy(params.component_z, spare.component_z)
+
+
+@kernel
+def _take(y: Array, work: ShiftWork) -> None:
+    for i in range(y.size):
+        y[i] -= work.shift[i]
+    copy(work.current, work.proposed)

@@ -39,6 +39,7 @@ class ClusterSchedule(NamedTuple):
     cluster_shifts: int = 0
     error_shifts: int = 0
     stretches: int = 0
+    jumps: int = 0
 
 
 class ClusterTrace(NamedTuple):
@@ -179,7 +180,7 @@ def _run_clusters(
     model, columns, shifts, binning = clustering
     components, marginal = work.components, work.marginal
     rng: Any = work.stream[0]
-    tries = moves.cluster_shifts, moves.error_shifts, moves.stretches
+    tries = moves.cluster_shifts, moves.error_shifts, moves.stretches, moves.jumps
     for sweep in range(sweeps[0], sweeps[1]):
         if sweep == 0:
             set_residuals(model.state.residual, model.problem.y, model.problem.x, model.state.slope)

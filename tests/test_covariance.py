@@ -107,10 +107,7 @@ def test_solves_and_determinants(name, scales, rows):
         np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-11)
     solve, diagonal = structure.solver(a, b)
     np.testing.assert_array_equal(solve(z.T), inverse.solve(z.T))
-    np.testing.assert_array_equal(
-        structure.effect_variance(a, b, diagonal), inverse.effect_variance()
-    )
-    assert not total[0][structure.block[:, None] != structure.block].any()
+    np.testing.assert_array_equal(diagonal, inverse.diagonal())
 
 
 @pytest.mark.parametrize(

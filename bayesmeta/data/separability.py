@@ -33,7 +33,7 @@ class Tangle(NamedTuple):
     def sentence(self) -> str:
         if not self.others:
             cause = (
-                "its levels are perfectly correlated, or the moderators tell them apart"
+                "the moderators tell its levels apart, or they are perfectly correlated"
                 if self.levels > 1
                 else "it has one level"
             )

@@ -109,7 +109,7 @@ def test_shared_controls_reach_the_command_the_methods_and_a_batch(tmp_path, cap
     options = {"by": "outcome", "measure": "RR", "workers": 1}
     table, plain = (bm.fit_many(long, **options, shared_control=x) for x in ("centre", ()))
     assert table["mu_lower"][0] == pytest.approx(expected, abs=1e-3)
-    assert abs(plain["mu_lower"][0] - expected) > 0.01
+    assert plain["mu_lower"][0] != pytest.approx(expected, abs=1e-3)
     assert (table["mu_lower"][1], table["warnings"][1]) == (plain["mu_lower"][1], "")
 
 

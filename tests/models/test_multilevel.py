@@ -214,7 +214,7 @@ def test_what_the_design_cannot_separate_is_said(fit):
         tangled = bm.Multilevel(PLAIN, cluster="paper", groups=["study"]).fit(seed=1)
     assert "cannot separate the variance of 'study'" in text(tangled)
     assert_mean(tangled.scalars["tau_group[study]"] > tangled.scalars["tau_within"], 0.5)
-    with pytest.warns(bm.InputWarning, match="tell its levels apart. Only the prior sets it"):
+    with pytest.warns(bm.InputWarning, match="tell its levels apart.* Only the prior sets it"):
         bm.Multilevel(PLAIN, cluster="paper", groups=["side"], moderators="side")
     with pytest.warns(bm.InputWarning, match="write 'paper/experiment' in groups"):
         bm.Multilevel(PLAIN, cluster="paper", groups=["experiment"])

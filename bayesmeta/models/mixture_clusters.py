@@ -40,7 +40,7 @@ def unsupported(studies: Studies, cluster: str | None) -> str:
     column, rho = studies.assumed_correlation
     if rho < 0:
         return "takes no negative sampling correlation"
-    if cluster is not None and rho > 0:
+    if cluster is not None:
         samples, clusters = studies.cluster_codes(column), studies.cluster_codes(cluster)
         strays = clusters != clusters[np.unique(samples, return_index=True)[1]][samples]
         if strays.any():

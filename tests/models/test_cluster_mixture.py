@@ -289,6 +289,7 @@ def test_only_moderators_of_whole_clusters_enter_their_weights(papers):
         (None, {"assign": "clusters", "cluster": None}, "assign='clusters' needs cluster="),
         (None, {"assign": "papers"}, "assign"),
         (("sample", -0.1), {}, "takes no negative sampling correlation"),
+        (("cluster", 0.0), {"cluster": "sample"}, "share a value"),  # sensitivity() would raise it
         (("cluster", 0.5), {"cluster": "sample"}, "rows .* share a value of 'cluster' and differ"),
     ],
 )

@@ -13,7 +13,7 @@ def summing(codes: Array, weights: Array | None = None, size: int | None = None)
     from scipy import sparse
 
     values = np.ones(len(codes)) if weights is None else weights
-    shape = (size or codes.max() + 1, len(codes))
+    shape = (codes.max() + 1 if size is None else size, len(codes))
     return sparse.csr_array((values, (codes, np.arange(len(codes)))), shape=shape)
 
 

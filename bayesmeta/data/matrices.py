@@ -173,9 +173,10 @@ def crossing_cells(first: Array, second: Array) -> int:
     return int((np.bincount(owner) ** 2).sum() + (np.bincount(levels) ** 2).sum())
 
 
-def dense_blocks(matrix: Any, rows: Array) -> Array:
-    """The (blocks, size, size) submatrices on the given (blocks, size) rows."""
-    first, second = np.broadcast_arrays(rows[:, :, None], rows[:, None, :])
+def dense_blocks(matrix: Any, rows: Array, columns: Array | None = None) -> Array:
+    """The submatrices on the given (blocks, size) rows, and by default the same columns."""
+    columns = rows if columns is None else columns
+    first, second = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
     return np.asarray(matrix[first.ravel(), second.ravel()]).reshape(first.shape)
 
 

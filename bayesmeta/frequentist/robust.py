@@ -135,11 +135,8 @@ def _working(
     studies: Studies, groupings: Sequence[Grouping], variances: Array
 ) -> Iterator[tuple[Array, Array]]:
     """The rows of the clusters of each size, (clusters, size), with their blocks of Φ."""
-    codes = groupings[0].codes
-    order = np.argsort(codes, kind="stable")
-    sizes = np.bincount(codes)[codes[order]]
-    for size in np.unique(sizes):
-        rows = order[sizes == size].reshape(-1, size)
+    for rows in matrices.rows_by_size(groupings[0].codes):
+        size = rows.shape[1]
         if studies.sparse_covariance is None:
             blocks = studies.v[rows, None] * np.eye(size)
         else:

@@ -15,9 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesmeta.covariance import chunks
+from bayesmeta.covariance.crossing import summing
 from bayesmeta.data import limits, matrices
 from bayesmeta.data.groupings import Grouping
-from bayesmeta.grouped.factor import REMEDY, Factor, Pattern, pairs_within, summing, times
+from bayesmeta.grouped.factor import REMEDY, Factor, Pattern, pairs_within, times
 from bayesmeta.util.types import Array
 
 #: This much on the diagonal keeps M positive definite when some variances dwarf the others.
@@ -46,12 +47,12 @@ def rotation(v: Array, sampling: Any) -> Rotation:
     data, row, column = map(np.concatenate, zip(*cells, strict=True))
     names, block = np.unique(block, return_inverse=True)
     whole = sparse.csr_array((data, (row, column)), shape=(len(v), len(v)))
-    return Rotation(np.maximum(values, 1e-12 * v.min()), whole, summing(block, len(names)))
+    return Rotation(np.maximum(values, 1e-12 * v.min()), whole, summing(block, size=len(names)))
 
 
 def membership(groupings: Sequence[Grouping]) -> Any:
     """Z, sparse (k, levels), with the levels of one grouping after those of another."""
-    return sparse.vstack([summing(g.codes, g.size) for g in groupings]).T.tocsr()
+    return sparse.vstack([summing(g.codes, size=g.size) for g in groupings]).T.tocsr()
 
 
 class _Sets(NamedTuple):
@@ -131,9 +132,9 @@ class GroupedCovariance:
                 part.indices[part.indptr[numbers, None] + np.arange(size)]
                 for part, size in zip(parts, shape, strict=True)
             )
-            vectors = _blocks(self.rotation.vectors, rows, closed)
+            vectors = matrices.dense_blocks(self.rotation.vectors, rows, closed)
             entries = self.pattern.entry(levels[..., None], levels[:, None])
-            member = _blocks(self.rotated, closed, levels)
+            member = matrices.dense_blocks(self.rotated, closed, levels)
             found.append(_Sets(numbers, rows, closed, vectors, member, entries))
         return found
 
@@ -213,11 +214,6 @@ class GroupedCovariance:
     def times_sampling(self, r: Array) -> Array:
         """Vr, for r of shape (n, k)."""
         return np.asarray(self.v * r if self.sampling is None else (self.sampling @ r.T).T)
-
-
-def _blocks(matrix: Any, rows: Array, columns: Array) -> Array:
-    first, second = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    return np.asarray(matrix[first.ravel(), second.ravel()]).reshape(first.shape)
 
 
 class Inverse:

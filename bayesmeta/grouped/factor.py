@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from bayesmeta.covariance.crossing import summing
 from bayesmeta.data import limits
 from bayesmeta.util.types import Array
 
@@ -29,13 +30,7 @@ class Scatter(NamedTuple):
     @classmethod
     def to(cls, places: Array) -> "Scatter":
         distinct, index = np.unique(places, return_inverse=True)
-        return cls(distinct, summing(index, len(distinct)))
-
-
-def summing(index: Array, size: int) -> Any:
-    """The sparse matrix that adds row i of an array to row ``index[i]`` of ``size`` rows."""
-    cells = np.ones(len(index)), (index, np.arange(len(index)))
-    return sparse.csr_array(cells, shape=(size, len(index)))
+        return cls(distinct, summing(index, size=len(distinct)))
 
 
 def times(matrix: Any, values: Array) -> Array:
@@ -126,7 +121,7 @@ class Pattern:
         first, second = pairs_within(own)
         crossing = self._entry(row[first], row[second])
         entries = slice(self.early + start, self.early + start + len(row))
-        sums = Scatter.to(crossing), Scatter.to(row), summing(column, len(own))
+        sums = Scatter.to(crossing), Scatter.to(row), summing(column, size=len(own))
         return _Round(pivots, entries, column, row, first, second, crossing, *sums)
 
     def entry(self, first: Array, second: Array) -> Array:
@@ -144,7 +139,7 @@ class Pattern:
         """For each round, sums over the pairs that have an entry first, and only second."""
         found = []
         for step in self.rounds:
-            first, second = (summing(x, len(step.row)) for x in (step.first, step.second))
+            first, second = (summing(x, size=len(step.row)) for x in (step.first, step.second))
             second.data[(step.first == step.second)[second.indices]] = 0
             found.append((first, second))
         return found

@@ -50,7 +50,7 @@ def _clustered(structure: Any, residual: Any, a: Any, b: Any) -> Any:
     return -0.5 * (pt.log(2 * np.pi / weight).sum() + pt.log(inflation).sum() + misfit)
 
 
-def _sums(codes: Array, values: Any, size: int | None = None) -> Any:
+def sums_by(codes: Array, values: Any, size: int | None = None) -> Any:
     return pt.inc_subtensor(pt.zeros(size or codes.max() + 1)[codes], values)
 
 
@@ -76,13 +76,15 @@ def _correlated(structure: Any, residual: Any, a: Any, b: Any) -> Any:
     """The two updates of `Correlated`."""
     x, (one, two), w = structure.crossing, structure.loadings, 1 / (structure.own + a)
     first, second = (b, structure.rho) if structure.clusters_first else (structure.rho, b)
-    squares, early = _sums(x.first, w * one**2), _sums(x.first, w * one * residual)
+    squares, early = sums_by(x.first, w * one**2), sums_by(x.first, w * one * residual)
     total = _independent(residual, structure.own + a) + _updated(first, 1, squares, early)
-    overlap = _sums(x.cell, w * one * two)
+    overlap = sums_by(x.cell, w * one * two)
     pulled = (first / (1 + first * squares))[x.cell_first] * overlap
-    inner = _sums(x.diagonal[x.second], w * two**2, x.entries)
-    inner -= _sums(x.entry, pulled[x.left] * overlap[x.right], x.entries)
-    late = _sums(x.second, w * two * residual) - _sums(x.cell_second, pulled * early[x.cell_first])
+    inner = sums_by(x.diagonal[x.second], w * two**2, x.entries)
+    inner -= sums_by(x.entry, pulled[x.left] * overlap[x.right], x.entries)
+    late = sums_by(x.second, w * two * residual) - sums_by(
+        x.cell_second, pulled * early[x.cell_first]
+    )
     for q, levels, entries in x.groups:
         total += _updated(second, q, inner[entries], late[levels])
     return total

@@ -133,9 +133,11 @@ class Mixture(Model):
     def population(self, terms: "Terms") -> Any:
         import pymc as pm
 
+        from bayesmeta.models import mixture_terms
+
         declared = self._truncated_mixture(terms)
         if (layout := self._layout()) is not None:
-            return mixture_clusters.declare_effects(terms, layout, declared)
+            return mixture_terms.declare_effects(terms, layout, declared)
         weights, locations = declared.weights, declared.locations()
         if self.smooth:
             return pm.NormalMixture("theta", weights, locations, declared.within, dims="study")
@@ -147,47 +149,21 @@ class Mixture(Model):
     def marginal(self, terms: "Terms") -> None:
         import pymc as pm
 
+        from bayesmeta.models import mixture_terms
+
         declared = self._truncated_mixture(terms)
         if (layout := self._layout()) is not None:
-            mixture_clusters.declare_estimates(terms, layout, declared, self._own_coords())
+            mixture_terms.declare_estimates(terms, layout, declared, self._own_coords())
             return
         sd = pm.math.sqrt(terms.phi * self._studies.v + declared.within**2)[:, None]
         given = declared.weights, declared.locations(), sd
         pm.NormalMixture("y", *given, observed=self._studies.y, dims="study")
 
-    def _truncated_mixture(self, terms: "Terms") -> mixture_clusters.Declared:
-        import pymc as pm
+    def _truncated_mixture(self, terms: "Terms") -> Any:
+        from bayesmeta.models.mixture_terms import declare_mixture
 
-        dispersion = terms.parameter(self._dispersion)
-        terms.phi, within = (1.0, dispersion) if self.smooth else (dispersion, 0.0)
-        mean, standard = terms.mean(), pm.Normal("component_z", dims="component")
-        means = terms.parameter("tau_between") * standard
-        weights, typical = self._weights(terms)
-        terms.shift = (typical * means).sum()
-        variance = (typical * (means - terms.shift) ** 2).sum() + within**2
-        if self.cluster is not None:
-            variance += terms.parameter("tau_cluster") ** 2
-        pm.Deterministic("tau", pm.math.sqrt(variance))
-        pm.Deterministic("end_mass", (weights[..., 0] + weights[..., -1]).mean())
-        return mixture_clusters.Declared(weights, mean, means, within)
-
-    def _weights(self, terms: "Terms") -> tuple[Any, Any]:
-        """The weights for each study, and at the average moderators.
-
-        Adding 1 to the probit's intercept only renames the components, so what remains of it is
-        an offset between 0 and 1. The first and last cell absorb the tails.
-        """
-        import pymc as pm
-
-        from bayesmeta.models.pymc_terms import linear, probit_weights, variable
-
-        cells = self._truncated().cells
-        edges = (cells[:-1] - pm.Uniform("offset", 0, 1)) / terms.parameter("sigma_omega")
-        typical = probit_weights(edges)
-        if not self.weight_design.terms:
-            return typical, typical
-        slope = variable("weight_slope", self.priors["weight_slope"], dims="weight_moderator")
-        return probit_weights(edges - linear(self.weight_design, slope)[:, None]), typical
+        weights = self._truncated().cells, self.weight_design, self.priors.get("weight_slope")
+        return declare_mixture(terms, self._scales(), *weights)
 
     def own_priors(self) -> dict[str, Prior]:
         own = default_priors(self._studies, ["tau_between"]) | _unitless()

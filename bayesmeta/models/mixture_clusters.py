@@ -1,9 +1,6 @@
-"""What the mixture needs for clusters and correlated sampling errors: checks and declarations."""
+"""Which clusters and correlated sampling errors the mixture takes, and how it names them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +8,8 @@ from bayesmeta.data.design import Design, build_design
 from bayesmeta.data.studies import Studies
 from bayesmeta.results.about import About
 from bayesmeta.samplers.mixture.clustered.layout import Layout
-from bayesmeta.samplers.mixture.probit import choose
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, warn
-from bayesmeta.util.types import Array
-
-if TYPE_CHECKING:
-    from bayesmeta.models.pymc_terms import Terms
 
 #: The dimension of the sets of effects whose sampling errors are correlated.
 SAMPLES = "error_group"
@@ -125,102 +117,3 @@ def described(plain: About, assign: str) -> About:
         equation=f"y ~ Normal(xβ + μ[j] + c[cluster], v + tau_within²),  j ~ ω for each {unit},  "
         "μ[j] ~ Normal(0, tau_between²),  c ~ Normal(0, tau_cluster²)",
     )
-
-
-class Declared(NamedTuple):
-    """The truncated mixture, in PyTensor."""
-
-    weights: Any  # (components,), or a row for each study
-    mean: Any  # each study's regression value
-    means: Any  # (components,)
-    within: Any  # tau_within, or 0
-
-    def locations(self, shift: Any = None) -> Any:
-        return (self.mean if shift is None else self.mean + shift)[:, None] + self.means
-
-    def weights_of(self, layout: Layout) -> Any:
-        return self.weights if self.weights.ndim == 1 else self.weights[layout.leaders]
-
-
-def _cluster_effects(terms: "Terms", layout: Layout) -> Any:
-    import pymc as pm
-
-    if not layout.has_effects:
-        return 0.0
-    effects = terms.parameter("tau_cluster") * pm.Normal("cluster_z", dims="cluster")
-    return pm.Deterministic("cluster_effect", effects, dims="cluster")[layout.cluster]
-
-
-def declare_effects(terms: "Terms", layout: Layout, mixture: Declared) -> Any:
-    """Declare ``theta``."""
-    import pymc as pm
-
-    if not layout.assigns_clusters:
-        locations = mixture.locations(_cluster_effects(terms, layout))
-        return pm.NormalMixture("theta", mixture.weights, locations, mixture.within, dims="study")
-    given = mixture.weights_of(layout), mixture.means, terms.parameter("tau_cluster")
-    levels = pm.NormalMixture("cluster_mean", *given, dims="cluster")
-    return pm.Normal("theta", mixture.mean + levels[layout.cluster], mixture.within, dims="study")
-
-
-def declare_estimates(
-    terms: "Terms", layout: Layout, mixture: Declared, coords: Mapping[str, Any]
-) -> None:
-    """Declare ``y``. What a cluster shares can be integrated out only if it has one component."""
-    import pymc as pm
-    import pytensor.tensor as pt
-
-    y = terms.studies.y
-    if layout.assigns_clusters:
-        weights = pt.atleast_2d(mixture.weights_of(layout))
-        given = mixture.mean, weights, mixture.means, mixture.within, terms.parameter("tau_cluster")
-        pm.CustomDist(
-            "y",
-            *given,
-            logp=lambda y, mean, weights, means, within, tau: _log_density(
-                layout, y - mean, weights, means, within, tau
-            ),
-            random=partial(_simulate, layout),
-            signature="(k),(g,j),(j),(),()->(k)",
-            observed=y,
-            dims="study",
-        )
-        return
-    if layout.has_effects:
-        pm.modelcontext(None).add_coord("cluster", coords["cluster"])
-    shift = _cluster_effects(terms, layout)
-    if layout.is_correlated:
-        shift = shift + layout.loading * pm.Normal("shared_error", dims=SAMPLES)[layout.sample]
-    sd = pt.sqrt(layout.own + mixture.within**2)[:, None]
-    pm.NormalMixture("y", mixture.weights, mixture.locations(shift), sd, observed=y, dims="study")
-
-
-def _log_density(
-    layout: Layout, residual: Any, weights: Any, means: Any, within: Any, tau: Any
-) -> Any:
-    import pytensor.tensor as pt
-
-    def add(values: Any, codes: Array) -> Any:
-        return pt.inc_subtensor(pt.zeros(codes.max() + 1)[codes], values)
-
-    mean, variance, rest = layout.pooled(residual, within**2, add, pt.log)
-    variance = variance + tau**2
-    each = pt.log(weights) - 0.5 * (mean[:, None] - means) ** 2 / variance[:, None]
-    return (rest + pt.logsumexp(each, axis=1) - 0.5 * pt.log(2 * np.pi * variance)).sum()
-
-
-def _simulate(
-    layout: Layout,
-    mean: Array,
-    weights: Array,
-    means: Array,
-    within: Array,
-    tau: Array,
-    rng: Any = None,
-    size: Any = None,
-) -> Array:
-    shape = np.broadcast_shapes(np.shape(mean)[:-1], np.shape(tau), () if size is None else size)
-    cells = choose(np.broadcast_to(weights, (*shape, len(layout.leaders), means.shape[-1])), rng)
-    levels = np.take_along_axis(np.broadcast_to(means, (*shape, means.shape[-1])), cells, axis=-1)
-    levels = rng.normal(levels, np.asarray(tau)[..., None])
-    return np.asarray(mean + levels[..., layout.cluster] + layout.draw_rest(shape, within, rng))

@@ -21,6 +21,7 @@ from bayesmeta.models.prior import Prior
 from bayesmeta.models.published import published_priors
 from bayesmeta.models.three_level import ThreeLevel
 from bayesmeta.models.two_level import TwoLevel
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.compare import compare
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.from_arviz import dm, mcci
@@ -43,6 +44,7 @@ __all__ = [
     "Mixture",
     "Multilevel",
     "Prior",
+    "PublicationBias",
     "Studies",
     "ThreeLevel",
     "TwoLevel",

@@ -1,0 +1,208 @@
+"""A publication filter: a study's chance of being published is a step function of its p-value."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmeta.data.measures import find_measure
+from bayesmeta.data.studies import Studies
+from bayesmeta.util import validate
+from bayesmeta.util.errors import InputError, enumerated
+from bayesmeta.util.interface import public
+from bayesmeta.util.types import Array
+
+USUAL_CUTS = (0.025,)
+#: For each direction, the signs of the z-values that it favours.
+_SIGNS = {"greater": (1.0,), "less": (-1.0,), "either": (1.0, -1.0)}
+DIRECTIONS = tuple(_SIGNS)
+_MOST_CUTS = 10
+
+
+@public("cuts", "direction")
+@dataclass(frozen=True, kw_only=True)
+class PublicationBias:
+    """A filter that publishes a study with a chance that depends on its p-value, for ``bias=``.
+
+    The cuts part the p-values into intervals. The most significant has weight 1. Each other has
+    a weight ``publication[interval]``: its chance of being published, relative to the first.
+
+    Parameters
+    ----------
+    cuts
+        Rising p-values of the z-test of no effect. They are one-sided, so that 0.025 is the usual
+        two-sided 0.05 and 0.5 parts the two signs, but two-sided with ``direction="either"``.
+    direction
+        Which significant results are favoured: those ``"greater"`` than no effect, those
+        ``"less"``, or ``"either"``.
+
+    Examples
+    --------
+    >>> bm.PublicationBias(cuts=[0.025, 0.5], direction="less")
+    PublicationBias(cuts=(0.025, 0.5), direction='less')
+    """
+
+    cuts: tuple[float, ...] = USUAL_CUTS
+    direction: str = "greater"
+
+    def __post_init__(self) -> None:
+        validate.choice("direction", self.direction, DIRECTIONS)
+        given = self.cuts
+        listed = list(given) if isinstance(given, Iterable) and np.ndim(given) else [given]
+        cuts = tuple(validate.number("Each of cuts", cut) for cut in listed)
+        if not 0 < len(cuts) <= _MOST_CUTS or any(a >= b for a, b in pairwise((0, *cuts, 1))):
+            raise InputError(
+                f"cuts must be 1 to {_MOST_CUTS} rising p-values, above 0 and below 1, such as "
+                f"(0.025,) or (0.025, 0.5); got {given!r}."
+            )
+        object.__setattr__(self, "cuts", cuts)
+
+    # Describing.
+
+    @property
+    def labels(self) -> list[str]:
+        """Of every interval, the first too."""
+        inner = [f"{a:g} < p <= {b:g}" for a, b in pairwise(self.cuts)]
+        return [f"p <= {self.cuts[0]:g}", *inner, f"p > {self.cuts[-1]:g}"]
+
+    @property
+    def sidedness(self) -> str:
+        return "two-sided" if self.direction == "either" else "one-sided"
+
+    def favoured(self, measure: str | None) -> str:
+        """Such as "significant results below 1"."""
+        null = f"{find_measure(measure).back(0.0):g}"
+        side = {"greater": "above", "less": "below", "either": "on either side of"}[self.direction]
+        return f"significant results {side} {null}"
+
+    def description(self, measure: str | None) -> str:
+        """Completes "... with", or stands as a noun."""
+        cuts = enumerated([f"{cut:g}" for cut in self.cuts])
+        steps = "steps" if len(self.cuts) > 1 else "a step"
+        return (
+            f"a publication filter that favours {self.favoured(measure)} "
+            f"({steps} at {self.sidedness} p = {cuts})"
+        )
+
+    def record(self) -> dict[str, Any]:
+        return {"cuts": list(self.cuts), "direction": self.direction}
+
+    # The p-values of data.
+
+    @property
+    def signs(self) -> Array:
+        return np.array(_SIGNS[self.direction])
+
+    @property
+    def levels(self) -> Array:
+        """For each cut, what a z-value times one of `signs` must reach to have so small a p."""
+        return np.asarray(-special.ndtri(np.array(self.cuts) / len(self.signs)))
+
+    def intervals(self, y: Array, v: Array) -> Array:
+        """The number of each estimate's interval, from 0."""
+        z = y / np.sqrt(v)
+        z = np.abs(z) if self.direction == "either" else self.signs[0] * z
+        return np.asarray((z[..., None] < self.levels).sum(axis=-1))
+
+    def counts(self, studies: Studies) -> Array:
+        """How many studies each interval has."""
+        return np.bincount(self.intervals(studies.y, studies.v), minlength=len(self.cuts) + 1)
+
+    def segments(self) -> tuple[Array, Array]:
+        """The z-values at which the weight steps, with ±∞, and the interval of each stretch."""
+        steps = np.sort(np.outer(self.signs, self.levels).ravel())
+        inside = np.r_[steps[0] - 1, (steps[1:] + steps[:-1]) / 2, steps[-1] + 1]
+        return np.r_[-np.inf, steps, np.inf], self.intervals(inside, np.ones(1))
+
+    # What it does to normal estimates. The arguments broadcast together, and ``weights`` has a
+    # last axis besides, with the weight of each interval past the first.
+
+    def significant(self, mean: Any, sd: Any, se: Any) -> Array:
+        """For each cut, along a new first axis: the chance that p is at most that cut.
+
+        The estimate is Normal(mean, sd²), and its test takes the standard error ``se``.
+        """
+        return np.array(
+            [
+                sum(special.ndtr((sign * mean - level * se) / sd) for sign in self.signs)
+                for level in self.levels
+            ]
+        )
+
+    def chance(self, weights: Array, mean: Any, sd: Any, se: Any) -> Array:
+        """The expected weight of such an estimate."""
+        return passing(weights, self.significant(mean, sd, se))
+
+
+def passing(weights: Array, significant: Array) -> Array:
+    """The expected weight, from the chances that `PublicationBias.significant` gives."""
+    total, above = weights[..., -1], 1.0
+    for cut, share in enumerate(significant):
+        total, above = total + (above - weights[..., cut]) * share, weights[..., cut]
+    return np.asarray(total)
+
+
+def checked(bias: Any, studies: Studies) -> PublicationBias:
+    """The value of ``bias=``, if these studies have p-values that it can act on."""
+    if not isinstance(bias, PublicationBias):
+        raise InputError(
+            f"bias must be a PublicationBias, such as bm.PublicationBias(direction='less'); got "
+            f"{bias!r}."
+        )
+    if (measure := find_measure(studies.measure)).null is None:
+        raise InputError(
+            f"A publication filter acts on p-values, but a {measure.reported} has no value of no "
+            "effect to be tested against. Use small_study_effects(), which needs none."
+        )
+    if studies.has_covariance:
+        raise InputError(
+            "A publication filter needs independent sampling errors, but these studies have a "
+            "covariance. Read them without it, or leave bias out."
+        )
+    return bias
+
+
+def from_record(record: Any) -> PublicationBias:
+    """From a table such as ``{"direction": "less", "cuts": [0.025, 0.5]}``, or a direction."""
+    if isinstance(record, str):
+        return PublicationBias(direction=record)
+    if not isinstance(record, Mapping):
+        raise InputError(
+            'Write a filter as bias = "greater", or bias = { direction = "less", cuts = [0.025, '
+            f"0.5] }}; got {record!r}."
+        )
+    for key in record:
+        validate.choice("A key of bias", key, ("cuts", "direction"))
+    return PublicationBias(**record)
+
+
+def note_on_intervals(bias: PublicationBias, studies: Studies, outcome: str) -> str:
+    """Which intervals have no study. ``outcome`` completes "so the weights ..."."""
+    counts, labels = bias.counts(studies), bias.labels
+    usual = (
+        "With direction='either' the cuts are two-sided, so the usual level is cuts=(0.05,). "
+        if bias.direction == "either" and bias.cuts == USUAL_CUTS
+        else ""
+    )
+    if counts[0] == len(studies):
+        return (
+            f"{usual}Every study is significant ({bias.sidedness} {labels[0]}), so the data "
+            f"cannot show how many others there were, and the weights {outcome}."
+        )
+    if not counts[0]:
+        others = (PublicationBias(cuts=bias.cuts, direction=x) for x in ("greater", "less"))
+        found = [x.direction for x in others if bias.direction != "either" and x.counts(studies)[0]]
+        hint = f" Some are with direction={found[0]!r}; check the direction." if found else ""
+        return (
+            f"{usual}No study is significant in the favoured direction ({bias.sidedness} "
+            f"{labels[0]}), so the weights {outcome}.{hint}"
+        )
+    if empty := [label for label, count in zip(labels, counts, strict=True) if not count]:
+        return (
+            f"{usual}No study has {' or '.join(empty)} ({bias.sidedness}), so the weights "
+            f"{outcome}. Fewer cuts would suit these data."
+        )
+    return usual.strip()

@@ -136,10 +136,49 @@ class PublicationBias:
         """The expected weight of such an estimate."""
         return passing(weights, self.significant(mean, sd, se))
 
+    def log_weight(self, weights: Array, y: Array, se: Array) -> Array:
+        """The log weight of each of the estimates ``y``."""
+        own = self.intervals(y, se**2)[..., None] == np.arange(1, len(self.cuts) + 1)
+        return np.asarray((np.log(weights) * own).sum(axis=-1))
+
+    def log_ratio(self, weights: Array, y: Array, mean: Any, sd: Any, se: Array) -> Array:
+        """What the filter adds to the log density of such an estimate at ``y``."""
+        expected = self.chance(weights, mean, sd, se)
+        return np.asarray(self.log_weight(weights, y, se) - np.log(expected))
+
+    def moments(self, weights: Array, mean: Any, sd: Any, se: Any) -> tuple[Array, Array, Array]:
+        """The expected weight, and that times a published estimate's first two raw moments."""
+        total, first, second = self.chance(weights, mean, sd, se), 0.0, 0.0
+        for cut, level in enumerate(self.levels):
+            drop = (weights[..., cut - 1] if cut else 1) - weights[..., cut]
+            for sign in self.signs:
+                z = (level * se - sign * mean) / sd
+                height = drop * np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+                first, second = first + sign * height, second + z * height
+        squares = (mean**2 + sd**2) * total + 2 * mean * sd * first + sd**2 * second
+        return total, np.asarray(mean * total + sd * first), np.asarray(squares)
+
+    def draw(self, weights: Array, mean: Any, sd: Any, se: Any, rng: np.random.Generator) -> Array:
+        """Published estimates: a stretch between two steps is chosen, and then a place in it."""
+        edges, intervals = self.segments()
+        mean, sd, se = (
+            x[..., None] for x in np.broadcast_arrays(mean, sd, se, weights[..., 0])[:3]
+        )
+        z = (edges * se - mean) / sd
+        # Each stretch is mirrored, if need be, to lie in the lower tail, where digits are kept.
+        side = np.where(z[..., :-1] > -z[..., 1:], -1.0, 1.0)
+        ends = special.ndtr(side * z[..., :-1]), special.ndtr(side * z[..., 1:])
+        own = np.where(intervals == 0, 1.0, weights[..., intervals - 1])
+        below = (np.abs(ends[1] - ends[0]) * own).cumsum(axis=-1)
+        chosen = (below < rng.random(mean.shape) * below[..., -1:]).sum(axis=-1, keepdims=True)
+        side, start, end = (np.take_along_axis(x, chosen, axis=-1) for x in (side, *ends))
+        standard = side * special.ndtri(start + (end - start) * rng.random(mean.shape))
+        return np.asarray(mean + sd * standard)[..., 0]
+
 
 def passing(weights: Array, significant: Array) -> Array:
     """The expected weight, from the chances that `PublicationBias.significant` gives."""
-    total, above = weights[..., -1], 1.0
+    total, above = weights[..., -1], np.ones(1)
     for cut, share in enumerate(significant):
         total, above = total + (above - weights[..., cut]) * share, weights[..., cut]
     return np.asarray(total)

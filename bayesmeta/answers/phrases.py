@@ -53,6 +53,11 @@ def chance(share: float) -> str:
     return f"{share:.0%}" if 0.05 < share < 0.95 else f"{share:.1%}"
 
 
+def odds(log: float) -> str:
+    """A ratio of at least 1, such as a Bayes factor, from its natural logarithm."""
+    return rounded(np.exp(log)) if log < 20 else f"10^{log / np.log(10):.0f}"
+
+
 def settings(at: Mapping[str, Any]) -> str:
     """Moderator values, such as "dose = 10 and design = RCT"."""
     return " and ".join(

@@ -15,16 +15,19 @@ from bayesmeta.models.effects.drawn import DrawnEffects
 from bayesmeta.models.effects.integrated import Components, IntegratedEffects
 from bayesmeta.models.exact_counts import ExactCounts  # noqa: F401 (registers its name)
 from bayesmeta.models.extension import Extension
+from bayesmeta.models.filter_notes import NOT_AVERAGED
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import PriorSet, stem
 from bayesmeta.models.published import source_for
 from bayesmeta.models.specification import Specification
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.convergence import run
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import Effects
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.counts.grid import GridProblem
+from bayesmeta.samplers.filtered.posterior import FilteredPosterior
 from bayesmeta.samplers.linear import Regression
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.samplers.protocol import Sampler
@@ -42,6 +45,7 @@ _DIMS = {
     **{name: ["study"] for name in ("theta", "y")},
     "beta": ["term"],
     "cluster_effect": ["cluster"],
+    **{name: ["interval"] for name in ("publication", "publication_ratio")},
 }
 
 
@@ -74,6 +78,25 @@ class Model(Specification):
     def problem(self) -> NormalProblem | None:
         """The model as the exact sampler sees it, if that covers it."""
         return None
+
+    def filtered_posterior(self) -> FilteredPosterior | None:
+        return None
+
+    def averaged_posterior(self, bias: PublicationBias) -> FilteredPosterior:
+        raise InputError(NOT_AVERAGED)
+
+    def _filtered_problem(self, within: str | None, between: str | None) -> Any:
+        """For the compiled chains, given the names of the two SDs. None if they lack a prior."""
+        from bayesmeta.samplers.filtered.target import FilteredProblem
+
+        prior, names = self.prior_set.coefficients(len(self.design.terms)), (within, between)
+        scales = {name: self.prior_set.scale(name) for name in names if name}
+        if self.bias is None or prior is None or None in scales.values():
+            return None
+        data = self._studies.y, self._studies.v, self.design.standardised, self.bias, prior
+        return FilteredProblem(
+            *data, scales.get(within or ""), scales.get(between or ""), self._unit
+        )
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
         return None
@@ -151,6 +174,8 @@ class Model(Specification):
 
         declared = self.to_pymc()
         names = [*self.prior_set.parameters, *self._added()]
+        if self.bias is not None:
+            names += ["publication", "cluster_effect"]
         if self._samples_theta:
             names += ["theta", *(variable.name for variable in declared.free_RVs)]
         return PyMCSampler(declared, names, **common)
@@ -174,7 +199,7 @@ class Model(Specification):
     def _regression(self) -> Regression | None:
         """None unless the coefficients are normal given the studies and the other parameters."""
         prior = self.prior_set.coefficients(len(self.design.terms))
-        if prior is None or self.extension is not None:
+        if prior is None or self.extension is not None or self.bias is not None:
             return None
         return Regression(self._studies.y, self._studies.v, self.design.standardised, prior)
 
@@ -183,7 +208,15 @@ class Model(Specification):
         beta = np.concatenate([(mu - own @ self.design.center)[..., None], own], axis=-1)
         included = {"included": draws["included"].astype(int)} if self.select else {}
         added = {name: draws[name] + 0 for name in self._added()}  # truth values become numbers
-        return {"mu": mu, "beta": beta, **self._own_variables(draws), **included, **added}
+        weights = {} if self.bias is None else {"publication": draws["publication"]}
+        return {
+            "mu": mu,
+            "beta": beta,
+            **self._own_variables(draws),
+            **weights,
+            **included,
+            **added,
+        }
 
     def _own_variables(self, draws: Draws) -> Draws:
         """The reported variables beyond mu, beta and included."""
@@ -198,6 +231,9 @@ class Model(Specification):
         hidden = ("included", "diverging", "end_mass", "cell", "cell_mean", "theta")
         found = {name: x for name, x in draws.items() if x.size and name not in hidden}
         found |= self.prior_set.as_declared(draws)
+        if self.bias is not None:
+            steps = np.diff(np.log(draws["publication"]), prepend=0)
+            return found | {"publication_ratio": np.exp(steps)}
         return found if theta is None else self._latent(draws, theta, rng) | found
 
     def _latent(self, draws: Draws, theta: Array, rng: np.random.Generator) -> Draws:
@@ -242,6 +278,16 @@ class Model(Specification):
     def with_studies(self, studies: Studies) -> Self:
         model = copy.copy(self)
         model._studies = studies  # noqa: SLF001
+        return model
+
+    def with_bias(self, bias: PublicationBias | None) -> Self:
+        if self.extension is not None:
+            raise InputError(
+                "An extended model cannot change its publication filter. Pass bias= to the model "
+                "that you extend."
+            )
+        model = copy.copy(self)
+        model._set_bias(bias)  # noqa: SLF001
         return model
 
     def with_stretched_priors(self, factor: float) -> Self:
@@ -325,7 +371,10 @@ class Model(Specification):
         options = self.options() | added
         return {
             "class": next(c.__name__ for c in type(self).__mro__ if c in MODELS.values()),
-            "options": {n: x.record() if isinstance(x, Prior) else x for n, x in options.items()},
+            "options": {
+                name: x.record() if isinstance(x, Prior | PublicationBias) else x
+                for name, x in options.items()
+            },
             "priors": {key: prior.record() for key, prior in self.priors.items()},
             "chosen_priors": sorted(self.prior_set.chosen),
             **published_use.record(self.priors),

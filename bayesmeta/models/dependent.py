@@ -14,6 +14,7 @@ from bayesmeta.models.linked_base import LinkedModel
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.models.related import correlation_bounds, linked_pairs
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
@@ -30,7 +31,7 @@ class Dependent(LinkedModel):
     ``M`` marks the pairs of related studies. Give it as ``cluster``, a column's name, or as
     ``related``, a symmetric 0/1 matrix (a DataFrame is matched by study label). The prior of
     ``rho`` is uniform over the values that keep the covariance positive definite. The other
-    parameters are those of `FixedEffect`.
+    parameters are those of `FixedEffect`, but it takes no ``bias``.
     """
 
     scales = ("tau", "rho")
@@ -45,6 +46,7 @@ class Dependent(LinkedModel):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        bias: PublicationBias | None = None,
     ) -> None:
         if (cluster is None) == (related is None):
             raise InputError("Dependent needs either cluster= or related=, and not both.")
@@ -52,6 +54,7 @@ class Dependent(LinkedModel):
         self._set_data(
             studies, moderators, select, likelihood, [] if cluster is None else [cluster]
         )
+        self._set_bias(bias)
         self._set_cluster(cluster)
         self.linked = None if related is None else linked_pairs(related, studies, self._studies)
         codes = self._units() if related is None else None

@@ -15,6 +15,7 @@ from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
 _MAX_SELECTED = 10
+FLAT = "A flat prior on the intercept gives no Bayes factor. Choose a proper one."
 
 
 def log_bayes_factors(problem: NormalProblem, intercept: Prior) -> dict[str, float]:
@@ -34,9 +35,7 @@ def log_bayes_factors(problem: NormalProblem, intercept: Prior) -> dict[str, flo
 def computing_factors(intercept: Prior) -> Iterator[None]:
     """Refuse priors that give no Bayes factor: a flat one at once, and others if integrals fail."""
     if intercept.name.endswith("Flat"):
-        raise InputError(
-            "A flat prior on the intercept gives no Bayes factor. Choose a proper one."
-        )
+        raise InputError(FLAT)
     try:
         yield
     except QuadratureError as error:

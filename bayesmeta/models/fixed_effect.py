@@ -32,6 +32,9 @@ class FixedEffect(NormalModel):
     likelihood
         How a study shows its true effect. ``"normal"`` takes its estimate for normally distributed.
         ``"exact"`` models the counts of an OR, IRR, PLO, IRLN or rare RR, with no correction.
+    bias
+        A `PublicationBias`: a filter on p-values that the estimates have passed. The results are
+        then those of all studies, published or not. It needs normal, independent estimates.
     """
 
     scales = ()
@@ -46,6 +49,9 @@ class FixedEffect(NormalModel):
 
     def components(self, d: Draws) -> Components:
         return Components(np.ones(1), 0.0, 0.0)
+
+    def lack_of_filter(self) -> str:
+        return ""
 
     def _variances(self, scales: dict[str, Any]) -> tuple[Any, Any]:
         return 0.0, 0.0

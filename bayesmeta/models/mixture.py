@@ -12,12 +12,15 @@ from bayesmeta.models import mixture_clusters
 from bayesmeta.models.base import MODELS, Model
 from bayesmeta.models.effects.clustered_mixture import clustered_effects
 from bayesmeta.models.effects.count_mixture import CountEffects, DrawnCountEffects
+from bayesmeta.models.effects.filtered import FilteredMixtureEffects, SmoothDrawnEffects
 from bayesmeta.models.effects.mixture import DrawnMixtureEffects, MixtureEffects, standard_means
 from bayesmeta.models.exact_counts import family
 from bayesmeta.models.extension import Extension, uses_theta
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About, Citation, Standing
+from bayesmeta.results.protocols import Effects
 from bayesmeta.samplers.mixture import probit
 from bayesmeta.samplers.mixture.clustered.layout import Layout
 from bayesmeta.samplers.protocol import Sampler
@@ -27,6 +30,7 @@ from bayesmeta.util.interface import public
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
+    from bayesmeta.models.filter_terms import Unfiltered
     from bayesmeta.models.pymc_terms import Terms
 
 
@@ -44,6 +48,8 @@ class Mixture(Model):
     studies, moderators, select, priors, likelihood
         As for `FixedEffect`, but the only sampling covariance that it takes is that of
         `Studies.with_correlation`. That and ``likelihood="exact"`` need ``smooth=True``.
+    bias
+        A `PublicationBias`, as for `FixedEffect`. It needs ``smooth=True``, and no ``cluster``.
     cluster
         A column that groups the effects. Each cluster adds its own normal effect, with SD
         ``tau_cluster``, to the true effects in it. This needs ``smooth=True`` and normal estimates.
@@ -59,7 +65,8 @@ class Mixture(Model):
         discrete, and prediction intervals cover better.
     truncation
         Use only so many components, and so PyMC. Without it the fast sampler has no limit, and
-        `to_pymc` has 41 components, or 81 with weight moderators.
+        `to_pymc` has 41 components, or 81 with weight moderators. With ``bias`` the fast sampler
+        has those of `to_pymc`.
 
     Examples
     --------
@@ -84,6 +91,7 @@ class Mixture(Model):
         likelihood: str = "normal",
         cluster: str | None = None,
         assign: str = "effects",
+        bias: PublicationBias | None = None,
     ) -> None:
         self.smooth = validate.flag("smooth", smooth)
         self._assign = mixture_clusters.checked_assign(assign, cluster)
@@ -91,6 +99,7 @@ class Mixture(Model):
         needs = [] if cluster is None else [cluster]
         self._set_data(studies, moderators, select, likelihood, needs, in_weights)
         self.cluster = cluster
+        self._set_bias(bias)
         self._require_own_likelihood()
         if not self.is_independent():
             mixture_clusters.require_supported(self._studies, cluster, smooth, likelihood)
@@ -158,6 +167,19 @@ class Mixture(Model):
         sd = pm.math.sqrt(terms.phi * self._studies.v + declared.within**2)[:, None]
         given = declared.weights, declared.locations(), sd
         pm.NormalMixture("y", *given, observed=self._studies.y, dims="study")
+
+    def lack_of_filter(self) -> str:
+        if self.cluster is not None:
+            return "Mixture does not support bias= together with cluster=. Use ThreeLevel"
+        return (
+            "" if self.smooth else "The discrete Mixture does not support bias=. Pass smooth=True"
+        )
+
+    def unfiltered(self, terms: "Terms") -> "Unfiltered":
+        from bayesmeta.models.filter_terms import Unfiltered
+
+        declared = self._truncated_mixture(terms)
+        return Unfiltered(declared.weights, declared.locations(), declared.within)
 
     def _truncated_mixture(self, terms: "Terms") -> Any:
         from bayesmeta.models.mixture_terms import declare_mixture
@@ -253,6 +275,8 @@ class Mixture(Model):
         return probit.Truncated(self._studies.y, self._studies.v, x, w, self._window, layout)
 
     def fast_sampler(self, **common: Any) -> Sampler | None:
+        if self.bias is not None:
+            return self._filtered_chains(**common)
         priors = self.prior_set
         parts: dict[str, Any] = {
             **{key: priors.normal(key) for key in ("intercept", "slope", "weight_slope")},
@@ -277,25 +301,37 @@ class Mixture(Model):
 
         return CountSampler(problem, family(self._studies), **common)
 
+    def _filtered_chains(self, **common: Any) -> Sampler | None:
+        from bayesmeta.samplers.filtered.chains import MixtureChains
+
+        problem = self._filtered_problem("tau_within", "tau_between")
+        sigma, slope = self.prior_set.scale("sigma_omega"), self.prior_set.normal("weight_slope")
+        if problem is None or sigma is None or slope is None:
+            return None
+        return MixtureChains(problem, self._truncated(), sigma, slope, **common)
+
     def _pymc_sampler(self, **common: Any) -> Sampler:
         from bayesmeta.samplers.mixture.clustered.step import TruncatedClusterSampler
         from bayesmeta.samplers.mixture.count_step import TruncatedCountSampler
         from bayesmeta.samplers.mixture.truncated import TruncatedSampler
 
-        given = self.to_pymc(), self._truncated(), self._added()
+        names = [*self._added(), *["publication"] * (self.bias is not None)]
+        given = self.to_pymc(), self._truncated(), names
         if self._layout() is not None:
             return TruncatedClusterSampler(*given, **common)
         if self.has_normal_estimates:
             return TruncatedSampler(*given, **common)
         return TruncatedCountSampler(*given, family=family(self._studies), **common)
 
-    def per_study(self, sampler: str) -> MixtureEffects:
+    def per_study(self, sampler: str) -> Effects:
         return self._effects(sampler)
 
-    def _effects(self, sampler: str) -> MixtureEffects:
-        ends = self._window if sampler == "pymc" else probit.UNBOUNDED
+    def _effects(self, sampler: str) -> Effects:
+        ends = self._window if sampler == "pymc" or self.bias else probit.UNBOUNDED
         y, v, plain = self._studies.y, self._studies.v, self.extension is None
         given = y, v, self.design, self.weight_design, ends, self._regression()
+        if self.bias is not None:
+            return FilteredMixtureEffects(SmoothDrawnEffects(*given), self.bias, y, v)
         if (layout := self._layout()) is not None:
             return clustered_effects(layout, plain)(*given, layout, self._structure())
         if self.has_normal_estimates:
@@ -341,8 +377,8 @@ class Mixture(Model):
         if self.cluster is not None:
             options = Model.options(self) | {"cluster": self.cluster}
             return self._remade(MODELS["ThreeLevel"], options, ["intercept", "slope", "selection"])
-        # The discrete mixture takes neither counts nor a correlation.
-        if not (self.has_normal_estimates and self.is_independent()):
+        # The discrete mixture takes neither counts, nor a correlation, nor a filter.
+        if not (self.has_normal_estimates and self.is_independent()) or self.bias:
             return super()._other_shape()
         options = self.options() | {"smooth": not self.smooth}
         shared = [key for key in self.priors if not key.startswith(self._dispersion)]

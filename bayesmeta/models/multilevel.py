@@ -20,6 +20,7 @@ from bayesmeta.models.effects.integrated import Components
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors, default_priors, karabatsos_priors
 from bayesmeta.models.three_level import ThreeLevel
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.results.protocols import Effects
 from bayesmeta.samplers.protocol import Sampler
@@ -39,7 +40,7 @@ class Multilevel(Model):
 
     ``R_g`` is the identity unless ``related`` gives it, and ``tau`` is the total SD. A prediction
     is for a new level of every grouping. The other parameters are those of `FixedEffect`, except
-    that the likelihood must be the normal one.
+    that the likelihood must be the normal one, and that it takes no ``bias``.
 
     Parameters
     ----------
@@ -77,6 +78,7 @@ class Multilevel(Model):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        bias: PublicationBias | None = None,
     ) -> None:
         if cluster is None:
             raise InputError("Multilevel needs cluster=, the column that groups the studies.")
@@ -85,6 +87,7 @@ class Multilevel(Model):
         self._set_data(studies, moderators, select, likelihood, asked.needs)
         self.cluster, self._plan = cluster, asked.matched(self._studies)
         self._keys = [f"tau_group[{name}]" for name in asked.columns]
+        self._set_bias(bias)
         self._set_priors(priors)
         for doubt in self._doubts:
             warn(doubt)

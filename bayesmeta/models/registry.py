@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from bayesmeta import publication
 from bayesmeta.data.studies import Studies
 from bayesmeta.models.base import MODELS, Model
 from bayesmeta.models.prior import Prior
@@ -64,6 +65,8 @@ def options_from(records: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in records.items():
         if name == "priors":
             options[name] = priors_from(value)
+        elif name == "bias":
+            options[name] = publication.from_record(value)
         elif name != "related" and isinstance(value, Mapping) and "dist" in value:
             options[name] = _prior_from(value)
     return options

@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayesmeta import publication
 from bayesmeta.answers.phrases import joined
 from bayesmeta.data.design import Design, build_design, formula_columns
 from bayesmeta.data.formula import Moderators
 from bayesmeta.data.read import as_studies
 from bayesmeta.data.studies import Studies
-from bayesmeta.models import count_limits, likelihoods, prior_set, published_use
+from bayesmeta.models import count_limits, filter_notes, likelihoods, prior_set, published_use
 from bayesmeta.models.extension import ALTERED, Addition, Extension, examined, extended
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.published import Source
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About
 from bayesmeta.util import validate
 from bayesmeta.util.display import Part, Printable
@@ -27,6 +29,7 @@ from bayesmeta.util.errors import InputError, listing, warn
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
+    from bayesmeta.models.filter_terms import Unfiltered
     from bayesmeta.models.pymc_terms import Terms
 
 _NO_CODE = (
@@ -42,6 +45,7 @@ class Specification(Printable):
     """
 
     cluster: str | None = None
+    bias: PublicationBias | None = None
     #: Whether `components` exists, without which only normal estimates can be its likelihood.
     takes_any_likelihood: ClassVar[bool] = True
     #: What `extend` was given. None stands for code that a saved fit did not keep.
@@ -57,8 +61,10 @@ class Specification(Printable):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        bias: PublicationBias | None = None,
     ) -> None:
         self._set_data(studies, moderators, select, likelihood)
+        self._set_bias(bias)
         self._set_priors(priors)
 
     # What a population says of itself.
@@ -84,6 +90,14 @@ class Specification(Printable):
 
     def marginal(self, terms: "Terms") -> None:
         """Declare ``y`` with ``theta`` integrated out."""
+        raise NotImplementedError
+
+    def lack_of_filter(self) -> str:
+        """What of it takes no publication filter, and the remedy. Empty if it takes one."""
+        return f"{type(self).__name__} does not support bias=. Use TwoLevel or ThreeLevel"
+
+    def unfiltered(self, terms: "Terms") -> "Unfiltered":
+        """Declare all but ``theta``, and give its distribution before a publication filter."""
         raise NotImplementedError
 
     # The public interface.
@@ -190,6 +204,16 @@ class Specification(Printable):
                 "separate. Only their priors tell their slopes apart; consider dropping some."
             )
 
+    def _set_bias(self, bias: PublicationBias | None) -> None:
+        self.bias = None if bias is None else publication.checked(bias, self._studies)
+        if bias is not None and not self.has_normal_estimates:
+            raise InputError(
+                f"bias= does not go with likelihood={self.likelihood.name!r}, because the filter "
+                "acts on the p-values of normal estimates. Leave one of them out."
+            )
+        if bias is not None and (lack := self.lack_of_filter()):
+            raise InputError(f"{lack}, or leave bias out.")
+
     def _independent_errors_need(self) -> str:
         normal = self.has_normal_estimates
         return type(self).__name__ if normal else f"likelihood={self.likelihood.name!r}"
@@ -231,14 +255,17 @@ class Specification(Printable):
     def _declared(self, marginal: bool) -> Any:
         import pymc as pm
 
+        from bayesmeta.models.filter_terms import declare_filtered
         from bayesmeta.models.pymc_terms import Terms
 
         coords = self._own_coords()
-        if marginal:
+        if marginal and self.bias is None:
             coords.pop("cluster", None)
         with pm.Model(coords=coords) as model:
             terms = Terms(self._studies, self.design, self.prior_set, self._unit)
-            if marginal:
+            if self.bias is not None:
+                declare_filtered(terms, self.bias, self.unfiltered(terms), marginal=marginal)
+            elif marginal:
                 self.marginal(terms)
             elif (rows := self.observed_rows) is None:
                 self.likelihood.observe(terms, self._studies, self.population(terms), "study")
@@ -259,6 +286,11 @@ class Specification(Printable):
         declared = self.to_pymc()
         plain = self._declared(self.has_marginal_form and "theta" not in declared.named_vars)
         found = examined(declared, plain, independent=self.is_independent())
+        if found.hierarchical and self.bias is not None:
+            raise InputError(
+                "With bias=, an extension cannot use theta. Use mu or tau instead, or leave bias "
+                "out."
+            )
         if found.informed and self._studies.has_covariance:
             raise InputError(
                 "With a sampling covariance, an extension cannot hold evidence on theta. Tie it "
@@ -286,6 +318,8 @@ class Specification(Printable):
         coords = {"study": self._studies.labels, "term": ["Intercept", *terms]}
         if self.cluster is not None:
             coords["cluster"] = [str(x) for x in self._studies.column(self.cluster).unique()]
+        if self.bias is not None:
+            coords["interval"] = self.bias.labels[1:]
         return coords | ({"moderator": terms} if terms else {})
 
     @property
@@ -316,6 +350,8 @@ class Specification(Printable):
                 description=f"{about.description} with {self.likelihood.description}",
                 equation=f"{about.equation}; but y has {self.likelihood.description} instead",
             )
+        if self.bias is not None:
+            about = filter_notes.described(about, self.bias, self._studies.measure)
         if self.extension is not None:
             about = replace(
                 about,
@@ -328,11 +364,14 @@ class Specification(Printable):
         """The keyword arguments, but for the priors, that would make this model again."""
         formula = self.design.formula if self.design.terms else None
         other = {} if self.has_normal_estimates else {"likelihood": self.likelihood.name}
-        return {"moderators": formula, "select": self.select, **other}
+        bias = {} if self.bias is None else {"bias": self.bias}
+        return {"moderators": formula, "select": self.select, **other, **bias}
 
     def title(self) -> str:
         options = [
-            f"{name}={value!r}" if isinstance(value, str | int | Prior) else f"{name}=..."
+            f"{name}={value!r}"
+            if isinstance(value, str | int | Prior | PublicationBias)
+            else f"{name}=..."
             for name, value in self.options().items()
             if value is not None and value is not False
         ]
@@ -342,7 +381,10 @@ class Specification(Printable):
 
     def caveat(self) -> str:
         return joined(
-            self.limit_of_counts(), self.doubt_of_scores(), _NO_CODE * (not self.can_refit)
+            self.limit_of_counts(),
+            filter_notes.caveat(self.bias, self._studies, self.cluster),
+            self.doubt_of_scores(),
+            _NO_CODE * (not self.can_refit),
         )
 
     def limit_of_counts(self) -> str:

@@ -9,6 +9,7 @@ from bayesmeta.data.studies import Studies
 from bayesmeta.models.likelihoods import run_sums
 from bayesmeta.models.linked_base import LinkedModel
 from bayesmeta.models.prior_set import Priors
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About, Citation, Standing
 from bayesmeta.util.errors import InputError, warn
 from bayesmeta.util.types import Array, Draws
@@ -24,7 +25,8 @@ class ThreeLevel(LinkedModel):
     ``c ~ Normal(0, tau_between²)`` and ``u ~ Normal(0, tau_within²)``
 
     ``cluster`` is a column's name, and ``tau`` the total SD. The other parameters are those of
-    `FixedEffect`.
+    `FixedEffect`. A publication filter acts on each estimate given its cluster's effect, so no
+    cluster is taken to be lost as a whole.
     """
 
     scales = ("tau_between", "tau_within")
@@ -38,11 +40,13 @@ class ThreeLevel(LinkedModel):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        bias: PublicationBias | None = None,
     ) -> None:
         if cluster is None:
             raise InputError("ThreeLevel needs cluster=, the column that groups the studies.")
         self._set_data(studies, moderators, select, likelihood, [cluster])
         self._set_cluster(cluster)
+        self._set_bias(bias)
         self._set_priors(priors)
         sizes = np.bincount(self._studies.cluster_codes(cluster))
         if len(sizes) == 1:
@@ -79,6 +83,9 @@ class ThreeLevel(LinkedModel):
                 "in three-level meta-analysis. Research Synthesis Methods 2, 61–76.",
             ),
         )
+
+    def lack_of_filter(self) -> str:
+        return ""
 
     def _variances(self, scales: dict[str, Any]) -> tuple[Any, Any]:
         return scales["tau_within"] ** 2, scales["tau_between"] ** 2

@@ -13,6 +13,7 @@ from bayesmeta.models.family import standardised
 from bayesmeta.models.normal_base import NormalModel
 from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About, Standing
 from bayesmeta.results.protocols import Effects
 from bayesmeta.util.types import Array, Draws
@@ -28,7 +29,7 @@ class TwoLevel(NormalModel):
 
     Parameters
     ----------
-    studies, moderators, select, priors, likelihood
+    studies, moderators, select, priors, likelihood, bias
         As for `FixedEffect`.
     cluster
         A column's name. The studies of one cluster then share their ``u``.
@@ -55,12 +56,14 @@ class TwoLevel(NormalModel):
         select: bool = False,
         priors: Priors = None,
         likelihood: str = "normal",
+        bias: PublicationBias | None = None,
     ) -> None:
         self._family = standardised(effects)
         self._set_data(
             studies, moderators, select, likelihood, [] if cluster is None else [cluster]
         )
         self._set_cluster(cluster)
+        self._set_bias(bias)
         self._set_priors(priors)
         if cluster is None:
             self._warn_if_few(len(self._studies), "studies", "tau")
@@ -125,6 +128,11 @@ class TwoLevel(NormalModel):
     @property
     def tail_index(self) -> float:
         return math.inf if self._family is None else self._family.tail_index
+
+    def lack_of_filter(self) -> str:
+        if self._family is None:
+            return ""
+        return "TwoLevel(effects=) does not support bias=. Use Mixture(smooth=True) for any shape"
 
     def _independent_errors_need(self) -> str:
         return super()._independent_errors_need() if self._family is None else "TwoLevel(effects=)"

@@ -12,11 +12,12 @@ from bayesmeta.distribution import has_moment
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.counts.replicates import Replicates
+from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
 from bayesmeta.util.interface import public
 from bayesmeta.util.progress import Progress
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,22 +94,30 @@ def predictive_error(fit: "Fit", kind: str = "conditional") -> PredictiveError:
     if (key := ("exact dm", kind)) not in fit.cache and isinstance(fit.nodes, CountNodes):
         fit.cache[key] = _of_count_nodes(fit, fit.nodes, kind)
     if key not in fit.cache:
-        y, effects = fit.studies.y, fit.effects
-        moments = (
-            effects.stable_true_moments if kind == "conditional" else effects.stable_fresh_moments
-        )
-        gaps, errors = np.zeros(len(y)), np.zeros(len(y))
-        for d, weights in fit.weighted("Computing D(m)", fit.integrating_width):
-            mean, variance = moments(d)
-            gap = y - mean
+        gaps, errors = np.zeros((2, len(fit.studies)))
+        for weights, gap, error in _at_nodes(fit, kind):
             gaps += weights @ gap
-            errors += weights @ (gap**2 + variance + effects.error_variance(d))
+            errors += weights @ error
         if kind == "marginal" and not has_moment(fit.nodes.tail_index, 2):
             errors[:] = np.inf
         labels = pd.Index(fit.studies.labels, name="study")
         fit.cache[key] = _from_means(kind, labels, gaps, errors, None)
     result: PredictiveError = fit.cache[key]
     return result
+
+
+def _at_nodes(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array, Array]]:
+    """For batches of nodes: their weights, the replicates' errors, and the squared ones."""
+    effects = fit.effects
+    if isinstance(fit.nodes, FilteredNodes):
+        for d, weights in fit.nodes.points(effects.width):
+            yield weights, *_errors(fit, d, kind, fit.rng(1))
+        return
+    moments = effects.stable_true_moments if kind == "conditional" else effects.stable_fresh_moments
+    for d, weights in fit.weighted("Computing D(m)", fit.integrating_width):
+        mean, variance = moments(d)
+        gap = fit.studies.y - mean
+        yield weights, gap, gap**2 + variance + effects.error_variance(d)
 
 
 def _of_count_nodes(fit: "Fit", nodes: CountNodes, kind: str) -> PredictiveError:
@@ -140,12 +149,15 @@ def of_draws(fit: "Fit", kind: str = "conditional") -> PredictiveError:
 
 def _of_estimates(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:
     """For batches of draws, the expected errors of the replicates, and the squared ones."""
-    effects = fit.effects
-    moments = effects.true_moments if kind == "conditional" else effects.fresh_moments
+    rng = fit.rng(1)
     for d in fit.batches("Computing D(m)"):
-        mean, variance = moments(d)
-        gap = fit.studies.y - mean
-        yield gap, gap**2 + variance + effects.error_variance(d)
+        yield _errors(fit, d, kind, rng)
+
+
+def _errors(fit: "Fit", d: Draws, kind: str, rng: np.random.Generator) -> tuple[Array, Array]:
+    mean, variance = fit.effects.replicate_moments(d, rng, fresh=kind == "marginal")
+    gap = fit.studies.y - mean
+    return gap, gap**2 + variance
 
 
 def _of_counts(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array]]:

@@ -26,6 +26,8 @@ from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.counts.grid import Grid
 from bayesmeta.samplers.counts.grid_sampler import GRID
 from bayesmeta.samplers.counts.nodes import CountNodes
+from bayesmeta.samplers.filtered.grid import FilteredGrid
+from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.nodes import Posterior
 from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.samplers.normal.quadrature import Quadrature
@@ -60,7 +62,7 @@ class Fit(Questions, Printable):
     """The posterior of a model, as its ``fit`` method returns it."""
 
     #: The exact sampler's, which saves integrating again.
-    _quadrature: Quadrature | Grid | None = None
+    _quadrature: Quadrature | Grid | FilteredGrid | None = None
 
     # It holds only the sampler's own draws. Whatever has a value a study is built on demand.
     def __init__(
@@ -71,7 +73,7 @@ class Fit(Questions, Printable):
         settings: Settings,
         log_evidence: float | None = None,
         progressbar: bool = False,
-        quadrature: Quadrature | Grid | None = None,
+        quadrature: Quadrature | Grid | FilteredGrid | None = None,
     ) -> None:
         self._quadrature = quadrature
         self._model, self.draws, self._sampler = model, draws, sampler
@@ -137,6 +139,8 @@ class Fit(Questions, Printable):
 
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
         """The distribution of the true effect in a new study, from a new cluster.
+
+        With a publication filter it is that of all studies, published or not.
 
         Parameters
         ----------
@@ -222,6 +226,10 @@ class Fit(Questions, Printable):
         made = self._quadrature
         if isinstance(made, Grid):
             return CountNodes(made)
+        if isinstance(made, FilteredGrid):
+            return FilteredNodes(made)
+        if self.sampler_kind.independent and (found := self._model.filtered_posterior()):
+            return FilteredNodes(FilteredGrid(found))
         if self.sampler_kind.independent and (grid := self._model.grid_problem()) is not None:
             return CountNodes(Grid(grid))
         problem = self._model.problem() if self.sampler_kind.independent else None
@@ -250,7 +258,8 @@ class Fit(Questions, Printable):
 
     @property
     def sampler_kind(self) -> SamplerKind:
-        if self._sampler == GRID.name and self._model.count_family() is not None:
+        on_grid = self._model.count_family() is not None or self._model.bias is not None
+        if self._sampler == GRID.name and on_grid:
             return GRID
         return KINDS[self._sampler]
 

@@ -12,6 +12,7 @@ from bayesmeta.distribution import NormalMixture
 from bayesmeta.results.about import Standing
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.questions.numbers import Interval
+from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.normal.segments import Segments
 from bayesmeta.util.types import Array, Draws
 from bayesmeta.util.validate import tails
@@ -162,6 +163,9 @@ def scalar(fit: "Fit", name: str) -> Marginal:
     if name in flags:
         included = fit.nodes.values["included"][:, flags.index(name)]
         return Discrete([0, 1], list(np.bincount(included, fit.nodes.weights, 2)))
+    if isinstance(fit.nodes, FilteredNodes) and name.startswith("publication["):
+        weights = [row for row in fit.scalars if row.startswith("publication[")]
+        return OfScales(fit.nodes.of_weight(weights.index(name)))
     return derived(fit, lambda scales: scales[name])
 
 

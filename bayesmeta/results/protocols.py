@@ -9,10 +9,12 @@ import numpy as np
 from bayesmeta.data.design import Design
 from bayesmeta.data.places import Places
 from bayesmeta.data.studies import Studies
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import About
 from bayesmeta.results.settings import Settings
 from bayesmeta.samplers.counts.families import Family
 from bayesmeta.samplers.counts.grid import GridProblem
+from bayesmeta.samplers.filtered.posterior import FilteredPosterior
 from bayesmeta.samplers.normal.problem import NormalProblem
 from bayesmeta.util.types import Array, Draws
 
@@ -28,6 +30,8 @@ class FittedModel(Protocol):
     select: bool
     #: The column that groups the studies.
     cluster: str | None
+    #: The publication filter that its estimates passed.
+    bias: PublicationBias | None
 
     @property
     def studies(self) -> Studies: ...
@@ -103,6 +107,12 @@ class FittedModel(Protocol):
     def grid_problem(self) -> GridProblem | None:
         """The model as the exact sampler of counts sees it, if that covers it."""
 
+    def filtered_posterior(self) -> FilteredPosterior | None:
+        """The model as the exact sampler of a publication filter sees it, if that covers it."""
+
+    def averaged_posterior(self, bias: PublicationBias) -> FilteredPosterior:
+        """The fullest of the models that `Fit.publication_bias` averages, or InputError."""
+
     def per_study(self, sampler: str) -> "Effects": ...
 
     def log_bayes_factors(self) -> dict[str, float]: ...
@@ -115,6 +125,9 @@ class FittedModel(Protocol):
 
     def with_studies(self, studies: Studies) -> "FittedModel":
         """The model of the same rows under another sampling covariance."""
+
+    def with_bias(self, bias: PublicationBias | None) -> "FittedModel":
+        """The same model with this filter, or with none. Raises InputError if it takes none."""
 
     def with_stretched_priors(self, factor: float) -> "FittedModel": ...
 
@@ -174,6 +187,13 @@ class Effects(ABC):
     def error_variance(self, d: Draws) -> Array:
         """The variance of each observed effect around its true effect."""
 
+    def replicate_moments(
+        self, d: Draws, rng: np.random.Generator, *, fresh: bool
+    ) -> tuple[Array, Array]:
+        """Mean and variance of a replicated estimate, with a fresh true effect or its own."""
+        mean, variance = self.fresh_moments(d) if fresh else self.true_moments(d)
+        return mean, variance + self.error_variance(d)
+
     @abstractmethod
     def draw_true(self, d: Draws, rng: np.random.Generator) -> Array:
         """The true effects, given the data."""
@@ -216,6 +236,14 @@ class Effects(ABC):
 
         They broadcast together, and their last axis is that of the draws.
         """
+
+
+class FilterEffects(Effects):
+    """Those of a model with a publication filter."""
+
+    @abstractmethod
+    def significant(self, d: Draws) -> Array:
+        """Before the filter, each study's chance of p up to each cut: (cuts, n, studies)."""
 
 
 def log_normal(gap: Array, variance: Array) -> Array:

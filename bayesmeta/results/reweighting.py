@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesmeta.results.monte_carlo import batch_means, half_width_of_batches
 from bayesmeta.samplers.counts.nodes import CountNodes
+from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.util import arviz_compat
 from bayesmeta.util.progress import Progress
@@ -49,7 +50,7 @@ def of_nodes(fit: "Fit", groups: list[Array], single: bool) -> Scores:
     """The coefficients are integrated out. ``single`` says that each study is its own group."""
     if len(groups) == 1:
         return Scores(np.array([fit.log_evidence]), np.zeros(1), np.ones(1, bool), np.empty(0, int))
-    if isinstance(fit.nodes, CountNodes):
+    if isinstance(fit.nodes, CountNodes | FilteredNodes):
         elpd, strain = fit.nodes.left_out(groups)
         return Scores(elpd, strain, strain <= _UNRELIABLE, _worst(strain, _INEXACT))
     assert isinstance(fit.nodes, Nodes)

@@ -277,10 +277,13 @@ class DrawnMixtureEffects(MixtureEffects):
     def _locator(self, d: Draws, occupied: Occupied) -> Any:
         def as_drawn(row: Array) -> tuple[Array, Array]:
             means = (d["intercept"] + d["slope"] @ row[1:])[:, None] + occupied.means
-            # Draws of a discrete mixture are points, which a slight blur makes a density.
-            return means, np.full(means.shape, self.v.min() / 25)
+            return means, np.full(means.shape, self._blur())
 
         return as_drawn
+
+    def _blur(self) -> float:
+        """Draws of a discrete mixture are points, which a slight variance makes a density."""
+        return float(self.v.min() / 25)
 
 
 def standard_means(draws: Draws, truncated: probit.Truncated, rng: np.random.Generator) -> Array:

@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 from bayesmeta.answers.answer import Answer, answer
 from bayesmeta.data.places import At
+from bayesmeta.publication import USUAL_CUTS
 from bayesmeta.results.questions import (
+    average_answer,
+    averaging,
     drawing,
     effects,
     map_answer,
@@ -19,6 +22,7 @@ from bayesmeta.results.questions import (
     verdicts,
     wording,
 )
+from bayesmeta.results.questions.average_answer import BiasAverage
 from bayesmeta.results.questions.map_prior import MapPrior, map_prior
 from bayesmeta.util.interface import public
 
@@ -36,6 +40,7 @@ if TYPE_CHECKING:
     "multimodality",
     "clustering",
     "bayes_factors",
+    "publication_bias",
     "small_study_effects",
     "sensitivity",
     "cumulative",
@@ -153,6 +158,23 @@ class Questions:
         """
         found = effects.bayes_factors(self._fit)
         return self._marked(answer(found, wording.bayes_factors, drawing.bayes_factors))
+
+    def publication_bias(
+        self, *, direction: str | None = None, cuts: Sequence[float] = USUAL_CUTS
+    ) -> BiasAverage:
+        """Average over an effect or none, heterogeneity or none, and a publication filter or none.
+
+        The table has each one's posterior ``probability`` and inclusion ``bayes_factor``. The
+        answer also has ``.estimates``, ``.models`` and ``.predictive()``. It is for a `TwoLevel`
+        fit without moderators or clusters, whose priors are yours or ``"published"``.
+
+        Parameters
+        ----------
+        direction, cuts
+            As for `PublicationBias`, with one or two cuts. Without a direction, both are those of
+            the model's own filter; if it has none, the direction is that of the pooled estimate.
+        """
+        return average_answer.answer(averaging.average(self._fit, direction, cuts))
 
     def small_study_effects(self, *, level: float = 0.95) -> Answer:
         """Egger's test in both forms, PET and PEESE, and a contour funnel plot.

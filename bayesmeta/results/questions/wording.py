@@ -6,6 +6,7 @@ from bayesmeta.answers.phrases import (
     chance,
     impossible,
     joined,
+    odds,
     reported,
     reported_together,
     settings,
@@ -209,9 +210,10 @@ def bayes_factors(found: numbers.BayesFactors) -> str:
     }
     for tested, value in found.logs.items():
         size, (some, none) = abs(value), hypotheses[str(tested)]
-        odds = rounded(np.exp(size)) if size < 20 else f"10^{size / np.log(10):.0f}"
         favoured, other = (some, none) if value > 0 else (none, some)
-        sentences.append(f"The data are {odds} times as likely with {favoured} as with {other}.")
+        sentences.append(
+            f"The data are {odds(size)} times as likely with {favoured} as with {other}."
+        )
     if scale.null is None:
         sentences.insert(1, "That null is mu = 0, which for this measure does not mean no effect.")
     return joined(*sentences, "These factors depend on the priors you chose.")

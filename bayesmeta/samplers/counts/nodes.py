@@ -11,9 +11,9 @@ from bayesmeta.samplers.counts.curves import Curves
 from bayesmeta.samplers.counts.grid import VAST, Grid
 from bayesmeta.samplers.counts.integral import EDGE
 from bayesmeta.samplers.counts.replicates import Replicates
-from bayesmeta.samplers.counts.rule import Rule, interpolated_logs, normalised, roughness
+from bayesmeta.samplers.counts.rule import Rule, normalised, roughness, rule_error
+from bayesmeta.samplers.counts.spread import growth, spread_over
 from bayesmeta.samplers.normal import limits
-from bayesmeta.samplers.normal.quadrature import Panels
 from bayesmeta.samplers.normal.segments import Segments
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
@@ -64,21 +64,12 @@ class CountNodes:
         return self.weights, row[0] * self._normals[1], row[0] ** 2 * self._normals[2]
 
     def of_scales(self, function: Callable[[Draws], Array]) -> Segments:
-        grid, rule, steps = self._grid, self._grid.rule, len(self._grid.tau) - 1
-
         def at(coordinates: Sequence[Array]) -> Array:
-            tau = self._problem.constrained(rule.centre + rule.scale * coordinates[0])[0]
+            tau = self._problem.constrained(coordinates[0])[0]
             return np.broadcast_to(function({"tau": tau}), tau.shape)
 
-        starts = np.arange(2 * steps)[:, None] / 2
-        places = (starts + np.linspace(0, 0.5, 5)).reshape(-1, 1)
-        logs = interpolated_logs(grid.log_masses[:, None], places).reshape(-1, 5)
-        step = (rule.last - rule.first) / steps
-        logs = np.maximum(logs - grid.log_evidence, -600)
-        panels = Panels(rule.first + step * starts, step / 2 + 0 * starts, logs)
-        near, far = np.abs(np.broadcast_to(function({"tau": np.exp([8.0, 9.0])}), 2))
-        power = round(np.log(far / near)) if near > 0 and far > 2 * near else 0
-        return Segments(panels, at, self.tail_index / power if power else np.inf)
+        logs = self._grid.log_masses - self._grid.log_evidence
+        return spread_over([self._grid.rule], logs, at, self.tail_index / growth(function))
 
     def left_out(self, groups: Sequence[Array]) -> tuple[Array, Array]:
         """Each group's log probability given the other studies, and a bound on its error."""
@@ -88,8 +79,8 @@ class CountNodes:
             terms = np.stack([grid.studies[0][..., rows].sum(axis=-1) for rows in groups[part]], -1)
             masses, given = normalised(joint - terms)
             total, shares = normalised(masses)
-            error = (shares * _error(given)).sum(axis=0)
-            found.append([-total, error + (_error(shares) if len(shares) > 1 else 0)])
+            error = (shares * rule_error(given)).sum(axis=0)
+            found.append([-total, error + (rule_error(shares) if len(shares) > 1 else 0)])
         scores, errors = np.concatenate(found, axis=1)
         return scores, errors
 
@@ -175,8 +166,3 @@ def _log_mixture(x: Array, heights: Array, means: Array, variances: Array) -> Ar
     logs = heights - (x - means) ** 2 / (2 * variances)
     top = logs.max(axis=0)
     return np.asarray(top + np.log(np.exp(np.maximum(logs - top, -100)).sum(axis=0)))
-
-
-def _error(shares: Array) -> Array:
-    """Of the trapezoid rule: from its roughness, and from what may lie past its ends."""
-    return np.asarray(roughness(shares) ** 2.5 * 4 + 3 * (shares[0] + shares[-1]))

@@ -60,6 +60,11 @@ def roughness(shares: Array) -> Array:
     return np.asarray(np.sqrt((waves * waves).sum(axis=0)).reshape(shares.shape[1:]))
 
 
+def rule_error(shares: Array) -> Array:
+    """Of the trapezoid rule: from its roughness, and from what may lie past its ends."""
+    return np.asarray(roughness(shares) ** 2.5 * 4 + 3 * (shares[0] + shares[-1]))
+
+
 @cache
 def _waves(nodes: int) -> Array:
     angles = 0.8 * np.pi * np.arange(nodes)

@@ -75,6 +75,14 @@ class Truncated(NamedTuple):
         below = special.ndtr((edges - centres(d, self.w)[:, None]) / d["sigma_omega"])
         return np.asarray(np.log(below[:, 1:] - below[:, :-1] + 1e-13))
 
+    def assigned(self, labels: Array, means: Array) -> Draws:
+        """The draws of the assignments, from each study's place among the cells."""
+        return {
+            "cell": labels + self.ends[0],
+            "cell_mean": np.take_along_axis(means, labels, axis=-1),
+            "n_components": 1 + (np.diff(np.sort(labels), axis=-1) != 0).sum(axis=-1),
+        }
+
     def membership(self, d: Draws) -> Array:
         """For one draw: the probability that each study lies in each cell, shape (k, cells)."""
         residual, variance = self.residuals(d)

@@ -198,8 +198,4 @@ class TruncatedSampler(PyMCSampler):
             chosen.append(choose(self._membership(draw), self._rng).astype(np.int32))
         labels = np.reshape(chosen, (*shape, -1))
         means = found["tau_between"][..., None] * found[_Z]
-        return found | {
-            "cell": labels + self._data.ends[0],
-            "cell_mean": np.take_along_axis(means, labels, axis=-1),
-            "n_components": 1 + (np.diff(np.sort(labels), axis=-1) != 0).sum(axis=-1),
-        }
+        return found | self._data.assigned(labels, means)

@@ -1,0 +1,146 @@
+"""The average over models with and without an effect, heterogeneity and a publication filter."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmeta import publication
+from bayesmeta.data.measures import find_measure
+from bayesmeta.distribution import NormalMixture
+from bayesmeta.publication import USUAL_CUTS, PublicationBias
+from bayesmeta.results import marginals
+from bayesmeta.results.questions.numbers import INTERVAL
+from bayesmeta.samplers.filtered.grid import FilteredGrid
+from bayesmeta.samplers.filtered.nodes import FilteredNodes
+from bayesmeta.samplers.filtered.posterior import NO_EFFECT, FilteredPosterior
+from bayesmeta.samplers.normal.quadrature import QuadratureError
+from bayesmeta.util.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesmeta.results.fit import Fit
+
+PARTS = ["effect", "heterogeneity", "bias"]
+AVERAGED, GIVEN_AN_EFFECT = "averaged", "given an effect"
+UNFILTERED, FILTERED = "given an effect and no filter", "given an effect and a filter"
+#: Where the direction came from.
+ASKED, OF_MODEL, OF_SIGN = range(3)
+#: A value of exactly zero is a normal with this SD, in units of the effects' spread.
+_POINT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    measure: str | None
+    bias: PublicationBias
+    origin: int
+    #: `PARTS`, ``log_evidence``, ``probability``, and the means of the parameters.
+    models: pd.DataFrame
+    #: The mean effect on the analysis scale, over all the models and over some.
+    means: pd.DataFrame
+    new_study: NormalMixture
+    new_limits: list[float]
+    #: On the intervals that have no study, and on the priors.
+    notes: tuple[str, str]
+
+    @cached_property
+    def logs(self) -> pd.Series:
+        """The log of each inclusion Bayes factor."""
+        evidence = self.models["log_evidence"]
+        sides = {x: (evidence[self.models[x]], evidence[~self.models[x]]) for x in PARTS}
+        return pd.Series(
+            {x: special.logsumexp(a) - special.logsumexp(b) for x, (a, b) in sides.items()}
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(
+                {"probability": special.expit(self.logs), "bayes_factor": np.exp(self.logs)}
+            )
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self.means.map(find_measure(self.measure).shown)
+
+
+def integrated(posterior: FilteredPosterior) -> FilteredGrid:
+    try:
+        return FilteredGrid(posterior)
+    except QuadratureError as error:
+        raise InputError(f"No Bayes factor can be computed: {error}. Narrow the priors.") from None
+
+
+def pooled_direction(fit: "Fit") -> str:
+    """The side of no effect on which a fit's mean lies."""
+    return "less" if marginals.overall_mean(fit).mean < 0 else "greater"
+
+
+def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
+    own, origin = fit.model.bias, ASKED
+    if direction is None:
+        direction, origin = (own.direction, OF_MODEL) if own else (pooled_direction(fit), OF_SIGN)
+    if own is not None and cuts is USUAL_CUTS and origin == OF_MODEL:
+        cuts = own.cuts
+    bias = PublicationBias(cuts=cuts, direction=direction)
+    full, flags = (
+        fit.model.averaged_posterior(bias),
+        list(itertools.product((False, True), repeat=3)),
+    )
+    forms = [
+        replace(
+            full,
+            mu=full.mu if effect else NO_EFFECT,
+            tau=full.tau if varies else None,
+            bias=bias if filtered else None,
+        )
+        for effect, varies, filtered in flags
+    ]
+    grids = [integrated(form) for form in forms]
+    models = pd.DataFrame(flags, columns=PARTS).assign(log_evidence=[x.log_evidence for x in grids])
+    models["probability"] = special.softmax(models["log_evidence"])
+    models = models.join(pd.DataFrame([_means(grid, bias) for grid in grids]))
+    nodes, effect, filtered = [FilteredNodes(x) for x in grids], models["effect"], models["bias"]
+    among = {
+        AVERAGED: effect | ~effect,
+        GIVEN_AN_EFFECT: effect,
+        UNFILTERED: effect & ~filtered,
+        FILTERED: effect & filtered,
+    }
+    means = pd.DataFrame(np.nan, list(among), INTERVAL)
+    for name, rows in among.items():
+        density = _mixed(nodes, models["log_evidence"][rows], full.unit, 0.0)
+        means.loc[name] = [density.mean, *_limits(density, full.unit)]
+    new = _mixed(nodes, models["log_evidence"], full.unit, 1.0)
+    new.measure, new.n_studies, new.tail_index = fit.studies.measure, len(full.y), full.tail_index
+    empty = publication.note_on_intervals(bias, fit.studies, "rest largely on their prior")
+    notes = empty, fit.model.note_on_priors()
+    return Average(new.measure, bias, origin, models, means, new, _limits(new, full.unit), notes)
+
+
+def _means(grid: FilteredGrid, bias: PublicationBias) -> dict[str, float]:
+    values = {"mu": grid.values["intercept"], "tau": grid.values["tau"]}
+    weights = grid.values.get("publication", np.ones(len(bias.cuts)))
+    values |= {f"publication[{x}]": weights[..., i] for i, x in enumerate(bias.labels[1:])}
+    return {name: float((x * grid.shares).sum()) for name, x in values.items()}
+
+
+def _mixed(
+    nodes: list[FilteredNodes], evidence: pd.Series, unit: float, spread: float
+) -> NormalMixture:
+    """Over some models: the mean effect or, with a ``spread`` of 1, a new study's."""
+    parts = []
+    for number, share in zip(evidence.index, special.softmax(evidence), strict=True):
+        weights, means, variances = nodes[number].linear(np.ones(1))
+        variances = variances + spread * nodes[number].spread + (_POINT * unit) ** 2
+        parts.append([share * weights, means, np.sqrt(variances)])
+    return NormalMixture.merged(*np.concatenate(parts, axis=1))
+
+
+def _limits(density: NormalMixture, unit: float) -> list[float]:
+    """A limit that lies on the point of no effect is exactly that."""
+    return [x if abs(x) > 10 * _POINT * unit else 0.0 for x in density.interval()]

@@ -1,0 +1,1 @@
+"""The fast samplers of the models with a publication filter."""

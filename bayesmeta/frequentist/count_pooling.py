@@ -91,9 +91,7 @@ class CountResult(PoolResult):
     def _variance_lines(self) -> list[str]:
         if self.tau2_ci is None:
             return []
-        span = phrases.span(self.tau2_ci).replace("inf", "infinity")
-        interval = f"{phrases.as_level(self.level)} profile likelihood CI {span}"
-        return [f"τ² = {rounded(self.tau2)}, {interval}; τ = {rounded(self.tau2**0.5)}"]
+        return [phrases.profile_line(self.tau2, self.tau2_ci, self.level)]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

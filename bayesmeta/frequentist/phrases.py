@@ -25,6 +25,18 @@ def listed(values: Iterable[float], measure: str | None) -> str:
     return ", ".join(map(rounded, possible(values, measure)))
 
 
+def value(effect: float, measure: str | None) -> str:
+    """An effect, also on the reported scale where that differs."""
+    scale = find_measure(measure)
+    back = f" ({scale.reported} {rounded(scale.back(effect))})" if scale.is_transformed else ""
+    return listed([effect], measure) + back
+
+
+def profile_line(tau2: float, interval: tuple[float, float], level: float) -> str:
+    limits = f"{as_level(level)} profile likelihood CI {span(interval).replace('inf', 'infinity')}"
+    return f"τ² = {rounded(tau2)}, {limits}; τ = {rounded(tau2**0.5)}"
+
+
 def mean_line(
     name: str, mean: float, ci: tuple[float, float], level: float, measure: str | None
 ) -> str:

@@ -1,5 +1,6 @@
 """Fixed-effect and random-effects meta-analysis and meta-regression."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,12 @@ from scipy import special
 
 from bayesmeta.answers.captioned import captioned
 from bayesmeta.data.formula import Moderators
+from bayesmeta.data.read import as_studies
 from bayesmeta.frequentist import phrases
 from bayesmeta.frequentist import tau2 as _tau2
 from bayesmeta.frequentist.inputs import Sample, independent, prepare
 from bayesmeta.frequentist.result import NormalResult
+from bayesmeta.publication import PublicationBias
 from bayesmeta.util import validate
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import InputError, listing
@@ -32,7 +35,7 @@ _NAMES = {
 _OF_TABLES = ("MH", "Peto")
 
 
-@public("tau2_ci", "study_effects")
+@public("tau2_ci", "publication", "study_effects")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PoolResult(NormalResult):
     """What `pool` returns. Numbers are on the analysis scale: ratios are logged.
@@ -43,13 +46,14 @@ class PoolResult(NormalResult):
         The variance of the true effects, beyond what the moderators explain.
     q : float
         Cochran's Q, of the residuals if there are moderators. With the exact likelihood it is
-        Pearson's statistic of the counts, under the fixed-effect fit.
+        Pearson's statistic of the counts, under the fixed-effect fit. With ``bias=`` it is NaN,
+        since Q ignores the filter.
     i2 : float
         I² in percent: τ² as a share of τ² plus the typical sampling variance. For
-        a fixed effect it is (Q − df)/Q, as it is for ``"DL"``.
+        a fixed effect it is (Q − df)/Q, as it is for ``"DL"``, and so NaN with ``bias=``.
     log_likelihood : float or None
-        The maximum, for ``"ML"``, ``"REML"`` and the exact likelihood. The restricted one
-        includes ½ log|XᵀX|.
+        The maximum, for ``"ML"``, ``"REML"``, the exact likelihood and ``bias=``. The restricted
+        one includes ½ log|XᵀX|.
     notes : tuple of str
         What a reader should know about this fit, such as an estimate on the boundary.
     method, level
@@ -62,10 +66,21 @@ class PoolResult(NormalResult):
 
         It does not depend on ``method``, so it can exclude that method's estimate. Where the
         effects agree more than chance allows, the interval is empty, and is given as (0, 0).
-        A fit to counts has the profile likelihood interval, or None if it has no τ².
+        A fit to counts, or with ``bias=``, has the profile likelihood interval, or None if it has
+        no τ².
         """
         sample = self.sample
         return _tau2.q_profile(sample.y, sample.v, sample.x, self.level) if sample.df else None
+
+    @property
+    def publication(self) -> pd.DataFrame | None:
+        """With ``bias=``, ``k estimate se lower upper`` of each interval's weight; else None.
+
+        A weight is a chance of being published, relative to that of the first interval, which has
+        no row. Its limits are Wald's on the log scale. ``attrs["test"]`` has the ``statistic``,
+        ``df`` and ``p`` of the likelihood ratio test against no filter.
+        """
+        return None
 
     def study_effects(self, *, plug_in: bool = False) -> pd.DataFrame:
         """Each study's true effect, shrunken towards the model: ``estimate sd lower upper``.
@@ -147,6 +162,7 @@ def pool(
     test: str = "z",
     level: float = 0.95,
     likelihood: str = "normal",
+    bias: PublicationBias | None = None,
 ) -> PoolResult:
     """Pool independent studies under the model y ~ Normal(xβ, v + τ²), or by their counts.
 
@@ -169,6 +185,9 @@ def pool(
     likelihood : {"normal", "exact"}
         ``"exact"`` models the counts behind OR, IRR, PLO or IRLN, or RR with rare events. It takes
         ``method="ML"`` or ``"FE"``. If a group has no events in any study, ``mu`` is infinite.
+    bias : PublicationBias, optional
+        Fit the selection model of Vevea and Hedges, with ``method="ML"`` or ``"FE"``. Estimates and
+        predictions are then of effects before the filter, and ``publication`` has its weights.
 
     Returns
     -------
@@ -193,6 +212,11 @@ def pool(
     exact = validate.choice("likelihood", likelihood, ("normal", "exact")) == "exact"
     adjusted = validate.choice("test", test, ("z", "knha")) == "knha"
     level = validate.probability("level", level)
+    if bias is not None:
+        from bayesmeta.frequentist.filtered import pool_filtered
+
+        _require_suited_to_a_filter(method, exact=exact, adjusted=adjusted)
+        return pool_filtered(as_studies(studies), bias, method, moderators, level)
     if exact or method in _OF_TABLES:
         from bayesmeta.frequentist.count_pooling import pool_counts
 
@@ -206,6 +230,24 @@ def pool(
     studies = independent(studies, "pool")
     sample = prepare(studies, moderators, spare=0 if fixed else 1, user=f"method={method!r}")
     return fit(sample, method, level, adjusted=adjusted)
+
+
+def _require_suited_to_a_filter(method: str, *, exact: bool, adjusted: bool) -> None:
+    if method not in ("ML", "FE"):
+        default = ", which is the default" * (method == "REML")
+        raise InputError(
+            f"bias= cannot go with method={method!r}{default}. Give method='ML' for random effects "
+            "or method='FE' for a fixed effect."
+        )
+    if exact:
+        raise InputError(
+            "bias= cannot go with likelihood='exact', because the filter acts on the p-values of "
+            "normal estimates. Leave out one of them."
+        )
+    if adjusted:
+        raise InputError(
+            "bias= cannot go with test='knha', which ignores the filter. Use test='z'."
+        )
 
 
 def _require_suited_to_counts(method: str, *, exact: bool, adjusted: bool) -> None:
@@ -272,11 +314,15 @@ def _notes(
     if tau2 == 0:
         notes.append(boundary_note(empty))
     if rivals:
-        notes.append(
-            f"The likelihood has a lower peak too, at τ² = {listing(map(rounded, rivals))}. "
-            "Software that climbs from one starting value may report that one."
-        )
+        notes.append(rivals_note(rivals))
     return (*notes, *_shortened(inflation, tau2))
+
+
+def rivals_note(rivals: Iterable[float]) -> str:
+    return (
+        f"The likelihood has a lower peak too, at τ² = {listing(map(rounded, rivals))}. "
+        "Software that climbs from one starting value may report that one."
+    )
 
 
 def boundary_note(empty: bool) -> str:

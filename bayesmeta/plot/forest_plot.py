@@ -17,6 +17,7 @@ from bayesmeta.draw import outline, style, text
 from bayesmeta.draw.forest import Forest, draw
 from bayesmeta.frequentist import GModelResult, MultilevelResult, PoolResult, pool
 from bayesmeta.frequentist.count_pooling import CountResult, InfiniteResult
+from bayesmeta.frequentist.filtered import FilteredResult
 from bayesmeta.plot import bubble_plot, inputs, raw_summaries
 from bayesmeta.plot.inputs import Named
 from bayesmeta.plot.study_weights import weights_of
@@ -372,6 +373,11 @@ def _subgroup_mean(focus: Named | None, rows: Array, by: str, level: float) -> t
         if len(rows if cluster is None else set(result.studies.cluster_codes(cluster)[rows])) > 1:
             refit = _refitted(result, rows, by)
             return _mean(refit, level), refit.converged
+    elif isinstance(result, FilteredResult):
+        raise InputError(
+            f"by={by!r} would fit each subgroup alone, but with bias= they share one filter. Pool "
+            f"with {by!r} among the moderators, or use sort={by!r}."
+        )
     elif isinstance(result, CountResult):
         if result.moderator_test is None and len(rows) > 1:
             with suppress(InputError):  # These counts give no finite estimate.

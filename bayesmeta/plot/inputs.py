@@ -16,6 +16,7 @@ from bayesmeta.distribution import EffectDistribution, Subject
 from bayesmeta.draw import style, text
 from bayesmeta.frequentist import GModelResult, KDEResult, MultilevelResult, PoolResult
 from bayesmeta.frequentist.count_pooling import CountResult
+from bayesmeta.frequentist.filtered import FilteredResult
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions.quantities import effects_vary
 from bayesmeta.results.questions.scope import Condition, Units
@@ -203,6 +204,8 @@ def _name(result: Any) -> str:
         return "KDE" if isinstance(result, KDEResult) else "g-model"
     if isinstance(result, CountResult) and result.model is not None:
         return f"{result.method}, exact"
+    if isinstance(result, FilteredResult):
+        return f"{result.method}, before the filter"
     return str(result.method) + (", multilevel" if isinstance(result, MultilevelResult) else "")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from bayesmeta import covariance
 from bayesmeta.frequentist import MultilevelResult, PoolResult
 from bayesmeta.frequentist.count_pooling import CountResult
+from bayesmeta.frequentist.filtered import FilteredResult
 from bayesmeta.grouped.covariance import GroupedCovariance
 from bayesmeta.models.effects.grouped import GroupedEffects
 from bayesmeta.results.fit import Fit
@@ -31,7 +32,7 @@ def weights_of(result: Any) -> Weights | None:
         return _posterior(result)
     if isinstance(result, CountResult):
         return None if result.shares is None else Weights(result.shares)
-    if not isinstance(result, PoolResult | MultilevelResult):
+    if isinstance(result, FilteredResult) or not isinstance(result, PoolResult | MultilevelResult):
         return None
     # The Knapp-Hartung adjustment may scale C to zero, so C is not taken from the result.
     solved = _solved(result)

@@ -1,6 +1,6 @@
-"""The contour funnel plot, with the PET and PEESE regressions."""
+"""The contour funnel plot, with the PET and PEESE regressions and any filled studies."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,14 @@ _CONTOURS = ((0.10, 0.05, "#CFCFCF"), (0.05, 0.01, "#E8E8E8"))
 _POWERS = {"PET": 1, "PEESE": 2}
 
 
+class Filled(NamedTuple):
+    """The studies that trim-and-fill adds, and the mean with them if that is to be drawn."""
+
+    y: Array
+    se: Array
+    mean: float | None = None
+
+
 def funnel(
     y: Array,
     se: Array,
@@ -23,6 +31,7 @@ def funnel(
     lines: pd.DataFrame,
     measure: str | None,
     *,
+    filled: Filled | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """``lines`` has the ``estimate`` at no sampling error and the ``slope`` of PET and PEESE."""
@@ -41,7 +50,12 @@ def funnel(
     else:
         entries |= _contours(ax, null, errors)
     area = float(np.clip(2500 / len(y), 6, 26))
-    ax.scatter(y, se, area, style.INK, alpha=style.opacity(len(y)), lw=0, zorder=3, gid="studies")
+    dots = ax.scatter(
+        y, se, area, style.INK, alpha=style.opacity(len(y)), lw=0, zorder=3, gid="studies"
+    )
+    if filled is not None and len(filled.y):
+        entries |= {"Observed": dots} | _filled(ax, filled, area)
+        y = np.r_[y, filled.y]
     centre = pooled if null is None else null
     around = np.clip(
         centre + np.array([-2, 2]) * se.max(), y.min() - np.ptp(y), y.max() + np.ptp(y)
@@ -52,6 +66,17 @@ def funnel(
     style.effect_axis(ax, measure)
     style.legend(ax, entries)
     return ax
+
+
+def _filled(ax: Axes, filled: Filled, area: float) -> dict[str, Any]:
+    colour, width = style.colour(2), float(np.clip(area / 20, 0.6, 1.2))
+    marks = ax.scatter(filled.y, filled.se, area, "white", lw=width, zorder=2.5, gid="filled")
+    marks.set_edgecolor(colour)
+    entries: dict[str, Any] = {f"Filled by trim-and-fill ({len(filled.y):,})": marks}
+    if filled.mean is not None:
+        line = ax.axvline(filled.mean, color=colour, lw=1.4, ls="--", gid="after filling")
+        entries["Pooled after filling"] = line
+    return entries
 
 
 def _contours(ax: Axes, null: float, errors: Array) -> dict[str, Any]:

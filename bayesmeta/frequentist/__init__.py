@@ -2,9 +2,11 @@
 
 `pool` and `multilevel` fit normal models. `kde` and `gmodel` estimate the distribution of observed
 and of true effects without that assumption. `coverage` compares intervals across estimators.
+`trim_and_fill`, and `pool` with ``bias=``, ask what publication bias may have done.
 """
 
 from bayesmeta.frequentist.clustered import MultilevelResult, multilevel
+from bayesmeta.frequentist.filling import TrimFillResult, trim_and_fill
 from bayesmeta.frequentist.gmodeling.fit import gmodel
 from bayesmeta.frequentist.gmodeling.result import GModelResult
 from bayesmeta.frequentist.interval_coverage import CoverageResult, coverage
@@ -17,9 +19,11 @@ __all__ = [
     "KDEResult",
     "MultilevelResult",
     "PoolResult",
+    "TrimFillResult",
     "coverage",
     "gmodel",
     "kde",
     "multilevel",
     "pool",
+    "trim_and_fill",
 ]

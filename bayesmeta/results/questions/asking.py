@@ -155,11 +155,16 @@ class Questions:
         return self._marked(answer(found, wording.bayes_factors, drawing.bayes_factors))
 
     def small_study_effects(self, *, level: float = 0.95) -> Answer:
-        """Egger's test in both forms, PET and PEESE, and a contour funnel plot.
+        """Egger's test in both forms, the rank test, PET and PEESE, and a contour funnel plot.
 
         ``estimate`` is the pooled effect of a study without sampling error. PET and PEESE refit
         this model with the standard error, or the variance, as one more moderator, and without
         selection. Egger's rows have a ``p`` value, and theirs ``p_positive`` for the slope.
+
+        The usual weighted PET is the row of Egger's weighted regression. The last rows are the
+        weighted PEESE and, if the measure has a value of no effect, the conditional PET-PEESE.
+        ``table.attrs["rank_test"]`` has the ``statistic`` and ``p`` of Begg and Mazumdar's test.
+        For independent studies without moderators, the plot shows those that trim-and-fill adds.
         """
         found = small_studies.small_study_effects(self._fit, level)
         return self._marked(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesmeta.frequentist.asymmetry import RankTest
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, shown
 from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.scope import Condition, Units
@@ -16,6 +17,7 @@ from bayesmeta.util.types import Array
 #: The rows of the table of small-study effects.
 WEIGHTED_EGGER, RANDOM_EGGER = "Egger (weighted regression)", "Egger (random effects)"
 PET, PEESE = "PET", "PEESE"
+WEIGHTED_PEESE, CONDITIONAL = "PEESE (weighted regression)", "PET-PEESE (weighted regression)"
 #: The customary level of Egger's test, which has little power.
 _ALPHA = 0.1
 #: Columns that the table leaves out. ``rank`` counts the coefficients that the data determine.
@@ -49,6 +51,17 @@ class Refits:
 
 
 @dataclass(frozen=True, eq=False)
+class Filling:
+    """The studies that trim-and-fill adds, if any, and its mean before and after."""
+
+    side: str
+    y: Array
+    se: Array
+    before: float
+    after: float
+
+
+@dataclass(frozen=True, eq=False)
 class SmallStudies(Refits):
     """Each row is a regression: the effect at no sampling error, and the slope."""
 
@@ -58,6 +71,23 @@ class SmallStudies(Refits):
     se: Array
     #: The rows whose fits have not converged.
     unconverged: list[str]
+    rank_test: RankTest
+    moderated: bool
+    #: Whether the conditional estimate is PEESE's. Without a value of no effect there is none.
+    takes_peese: bool | None
+    #: None where trim-and-fill does not apply.
+    filling: Filling | None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        table = super().table
+        table.attrs["rank_test"] = self.rank_test._asdict()
+        return table
+
+    @property
+    def by_ranks(self) -> int:
+        """The sign of the rank correlation if that is clear, and else 0."""
+        return int(np.sign(self.rank_test.statistic)) if self.rank_test.p < _ALPHA else 0
 
     @property
     def p(self) -> float:

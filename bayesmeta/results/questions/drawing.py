@@ -82,10 +82,11 @@ def bayes_factors(found: numbers.BayesFactors, ax: "Axes | None") -> "Axes":
 
 
 def small_studies(found: checks.SmallStudies, ax: "Axes | None") -> "Axes":
-    from bayesmeta.draw.funnel import funnel
+    from bayesmeta.draw.funnel import Filled, funnel
 
     lines = found.rows.loc[[checks.PET, checks.PEESE], ["estimate", "slope"]]
-    return funnel(found.y, found.se, found.pooled, lines, found.measure, ax=ax)
+    filled = None if found.filling is None else Filled(found.filling.y, found.filling.se)
+    return funnel(found.y, found.se, found.pooled, lines, found.measure, filled=filled, ax=ax)
 
 
 def sensitivity(found: checks.Sensitivity, ax: "Axes | None") -> "Axes":

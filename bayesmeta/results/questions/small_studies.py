@@ -8,8 +8,9 @@ from scipy import special
 
 from bayesmeta.data import places
 from bayesmeta.data.measures import find_measure
+from bayesmeta.frequentist import asymmetry, pool, trim_and_fill
 from bayesmeta.results import marginals
-from bayesmeta.results.questions import checks, scope
+from bayesmeta.results.questions import checks, quantities, scope
 from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.questions.precision import chance_of
 from bayesmeta.results.questions.verdicts import ENOUGH_FOR_A_FUNNEL
@@ -25,8 +26,9 @@ _SE, _VARIANCE = "sqrt(vi)", "vi"
 
 def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
     _require_testable(fit)
+    y, v, x = fit.studies.y, fit.studies.v, fit.model.design.standardised
     rows = {
-        checks.WEIGHTED_EGGER: _classical_egger(fit, level),
+        checks.WEIGHTED_EGGER: asymmetry.regression(y, v, 1, x, level)._asdict(),
         checks.RANDOM_EGGER: _random_effects_egger(fit, level),
     }
     unconverged = []
@@ -35,7 +37,13 @@ def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
         refit.warn(f"The model with {term} as a moderator")
         rows[name] = _adjusted(refit, term, level)
         unconverged += [] if refit.converged else [name]
-    table = pd.DataFrame.from_dict(rows, "index").reindex(columns=_COLUMNS)
+    rows[checks.WEIGHTED_PEESE] = asymmetry.regression(y, v, 2, x, level)._asdict()
+    takes_peese = None
+    if find_measure(fit.studies.measure).null is not None:
+        chosen = asymmetry.pet_peese(y, v, x, level)
+        rows[checks.CONDITIONAL] = {name: getattr(chosen, name) for name in INTERVAL}
+        takes_peese = chosen.power == 2
+    table = pd.DataFrame.from_dict(rows, "index").reindex(index=list(rows), columns=_COLUMNS)
     pooled = marginals.overall_mean(fit)
     return checks.SmallStudies(
         measure=fit.studies.measure,
@@ -45,9 +53,13 @@ def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
         level=level,
         pooled=pooled.mean,
         pooled_mcci=pooled.mcci,
-        y=fit.studies.y,
-        se=np.sqrt(fit.studies.v),
+        y=y,
+        se=np.sqrt(v),
         unconverged=unconverged,
+        rank_test=asymmetry.rank_test(y, v, x),
+        moderated=bool(fit.model.design.terms),
+        takes_peese=takes_peese,
+        filling=_filling(fit),
     )
 
 
@@ -78,24 +90,15 @@ def _require_testable(fit: "Fit") -> None:
         raise InputError(f"The model has {name!r} as a moderator already. Use along({name!r}).")
 
 
-def _classical_egger(fit: "Fit", level: float) -> dict[str, float]:
-    """Egger's regression, in which the sampling variances are known up to a factor."""
-    se = np.sqrt(fit.studies.v)
-    unit = se.mean()
-    x = np.column_stack([np.ones(len(se)), se / unit, fit.model.design.standardised]) / se[:, None]
-    inverse = np.linalg.pinv(x)
-    beta, df = inverse @ (fit.studies.y / se), len(se) - np.linalg.matrix_rank(x)
-    dispersion = ((fit.studies.y / se - x @ beta) ** 2).sum() / df
-    errors = np.sqrt(dispersion * (inverse**2).sum(axis=1))
-    lower, upper = beta[0] + errors[0] * special.stdtrit(df, tails(level))
-    p = 2 * special.stdtr(df, -abs(beta[1] / errors[1])) if dispersion > 1e-20 else np.nan
-    slope = {"slope": beta[1] / unit, "slope_se": errors[1] / unit}
-    return {"estimate": beta[0], "lower": lower, "upper": upper, **slope, "p": p}
+def _filling(fit: "Fit") -> checks.Filling | None:
+    if not scope.units(fit).separate or any(design.terms for design in fit.model.designs()):
+        return None
+    found = trim_and_fill(fit.studies, method="REML" if quantities.effects_vary(fit) else "FE")
+    y, v = found.filled.to_numpy().T
+    return checks.Filling(found.side, y, np.sqrt(v), found.before.mu, found.mu)
 
 
 def _random_effects_egger(fit: "Fit", level: float) -> dict[str, float]:
-    from bayesmeta.frequentist import pool
-
     studies = fit.studies.without_covariance()
     result = pool(studies, moderators=f"{fit.model.design.formula} + {_SE}")
     row = np.r_[1.0, result.sample.design.at({"vi": 0.0})]

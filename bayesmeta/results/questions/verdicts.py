@@ -1,5 +1,6 @@
 """The sentences of the questions that refit a model, from their numbers."""
 
+import math
 from collections.abc import Iterable
 
 from bayesmeta.answers.phrases import impossible, joined, reported, reported_together
@@ -19,13 +20,13 @@ def _interval(found: checks.Refits) -> str:
     return f"{found.level * 100:g}% credible interval"
 
 
-def _estimate(found: checks.Refits, i: int) -> str:
+def _estimate(found: checks.Refits, i: int, interval: str = "") -> str:
     row = found.rows.iloc[i]
     estimate, lower, upper = reported_together(found.measure, row[INTERVAL], row["mcci"])
     least, most = find_measure(found.measure).bounds
     if not least <= row["estimate"] <= most:
         estimate = "an impossible value"
-    return f"{estimate} ({_interval(found)} {lower} to {upper})"
+    return f"{estimate} ({interval or _interval(found)} {lower} to {upper})"
 
 
 def _impossible(found: checks.Refits) -> str:
@@ -63,7 +64,10 @@ def small_studies(found: checks.SmallStudies) -> str:
         else "",
         _asymmetry(found) if units.separate else _asymmetry_if_dependent(found),
         found.condition.opening(units, extrapolation),
-        "In the table, Egger's rows have confidence intervals instead.",
+        "In the table, Egger's rows and the weighted ones have confidence intervals instead.",
+        _conditional(found),
+        _ranks(found),
+        _filling(found),
         "This measure's standard error depends on the effect, which alone can tilt a funnel."
         if found.measure in _TILTED
         else "",
@@ -72,8 +76,50 @@ def small_studies(found: checks.SmallStudies) -> str:
     )
 
 
-def _egger(found: checks.SmallStudies) -> str:
-    return "p < 0.001" if found.p < 0.001 else f"p = {found.p:.2g}"
+def _p(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
+def _ranks(found: checks.SmallStudies) -> str:
+    statistic, p = found.rank_test
+    if math.isnan(p):
+        return "The rank test has nothing to rank."
+    of = " of the residuals" * found.moderated
+    test = f"The rank test{of} (Kendall's correlation {statistic:z.2f}, {_p(p)})"
+    if not found.by_ranks:
+        return f"{test} finds no clear trend, but has little power."
+    lean = f"a trend to {_SIZES[found.by_ranks]} values in less precise {found.units.many}"
+    verb = "also finds" if found.by_ranks == found.by_egger else "does find"
+    doubt = "" if found.units.separate else ", but it too treats them as independent"
+    return f"{test} {verb} {lean}{doubt}."
+
+
+def _conditional(found: checks.SmallStudies) -> str:
+    if found.takes_peese is None:
+        return ""
+    row = list(found.rows.index).index(checks.CONDITIONAL)
+    estimate = _estimate(found, row, f"{found.level * 100:g}% confidence interval")
+    source = (
+        "from the weighted PEESE, because the weighted PET, which is Egger's regression, finds "
+        "an effect"
+        if found.takes_peese
+        else "from the weighted PET, which is Egger's regression, because that finds no clear "
+        "effect in the direction of the weighted mean"
+    )
+    doubt = "" if found.units.separate else " That interval treats the effects as independent."
+    return f"The conditional PET-PEESE estimate is {estimate}, {source}.{doubt}"
+
+
+def _filling(found: checks.SmallStudies) -> str:
+    if (filling := found.filling) is None:
+        return ""
+    if not len(filling.y):
+        return "Trim-and-fill adds no study, which does not show that none is missing."
+    before, after = (reported(found.measure, x, 0.0) for x in (filling.before, filling.after))
+    return (
+        f"Trim-and-fill adds {found.units.count(len(filling.y))} on the {filling.side} of the "
+        f"funnel, and that moves the classical estimate from {before} to {after}."
+    )
 
 
 def _trend(found: checks.SmallStudies, sign: int) -> str:
@@ -83,7 +129,7 @@ def _trend(found: checks.SmallStudies, sign: int) -> str:
 
 
 def _asymmetry(found: checks.SmallStudies) -> str:
-    test = f"(random-effects Egger test, {_egger(found)})"
+    test = f"(random-effects Egger test, {_p(found.p)})"
     if not found.by_egger:
         return (
             f"There is no clear sign of small-study effects {test}, which does not rule them out."
@@ -107,7 +153,7 @@ def _asymmetry_if_dependent(found: checks.SmallStudies) -> str:
     else:
         verdict = "There is no clear sign of small-study effects, which does not rule them out."
     return (
-        f"{verdict} The random-effects Egger test gives {_egger(found)}, but treats the "
+        f"{verdict} The random-effects Egger test gives {_p(found.p)}, but treats the "
         f"{found.units} as independent. By PET, which does not, the probability of a trend to "
         f"{_SIZES[sign]} values is {found.chance_of_slope(sign)}."
     )

@@ -10,7 +10,9 @@ from benchmarks.calibration import (
     count_grid,
     count_mixture,
     few,
+    filter_samplers,
     intervals,
+    publication,
     readings,
     samplers,
     table2,
@@ -18,8 +20,8 @@ from benchmarks.calibration import (
 from benchmarks.calibration.harness import run
 
 MODULES = (
-    *(samplers, count_grid, count_chains, count_mixture),
-    *(few, intervals, table2, readings, clusters),
+    *(samplers, count_grid, count_chains, count_mixture, filter_samplers),
+    *(few, intervals, table2, readings, clusters, publication),
 )
 STUDIES = {module.STUDY.name: module.STUDY for module in MODULES}
 

@@ -45,3 +45,15 @@ TRUTHS = {
     "two points": Truth([0.5, 0.5], [stats.norm(-1, 1e-9), stats.norm(1, 1e-9)]),
 }
 HOMOGENEOUS = Truth([1], [stats.norm(0, 1e-9)])
+
+
+def published(chances: Array, rng: np.random.Generator) -> Array:
+    """For each study (a column), the first of its attempts (the rows) that is published.
+
+    If none is, they are all submitted again.
+    """
+    found, left = np.zeros(chances.shape[1], int), np.arange(chances.shape[1])
+    while len(left):
+        passed = rng.random((len(chances), len(left))) < chances[:, left]
+        found[left], left = passed.argmax(axis=0), left[~passed.any(axis=0)]
+    return found

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from bayesmeta.samplers.filtered import mixture_sweep, normal_sweep
+from bayesmeta.samplers.filtered import mixture_sums, mixture_sweep, normal_sweep
 from bayesmeta.samplers.filtered.posterior import weights_at
 from bayesmeta.samplers.filtered.target import (
     BETWEEN,
@@ -202,7 +202,7 @@ class MixtureChains(FilteredChains):
         **common: Any,
     ) -> None:
         self._truncated, self._recorded = truncated, len(problem.y)
-        self._probit = mixture_sweep.Probit(
+        self._probit = mixture_sums.Probit(
             np.array(truncated.w.T, float, order="C"),
             *(truncated.ends[0], len(truncated.cells)),
             scale_records([(sigma, 1.0, 1e9)]),
@@ -219,8 +219,8 @@ class MixtureChains(FilteredChains):
         z = (rng.choice(residuals, own.cells) / math.exp(shared[BETWEEN])).clip(-3, 3)
         return np.r_[math.log(sigma), rng.random(), slopes, z]
 
-    def _work(self) -> mixture_sweep.MixtureWork:
-        return mixture_sweep.mixture_work(self.target, self._probit)
+    def _work(self) -> mixture_sums.MixtureWork:
+        return mixture_sums.mixture_work(self.target, self._probit)
 
     def _watched(self, trace: Array) -> Array:
         """The mixture's mean and its components' SD stand for the intercept and tau_between."""

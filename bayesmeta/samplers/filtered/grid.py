@@ -26,10 +26,13 @@ MOST_CUTS = 2
 _DROP = 17.0
 #: The most `roughness` of an axis's own density, and of that along its lines on average.
 _SMOOTH, _SMOOTH_LINES = 6e-3, 0.06
-_FEWEST_STEPS, _PASSES, _MOST_POINTS = 16, 40, 12_000_000
+_FEWEST_STEPS, _PASSES = 16, 40
+#: Over all passes. Past it, Markov chains are much the quicker.
+_MOST_POINTS = 6_000_000
 #: How far from zero the coordinates of tau, of mu and of the weights may go.
 _LIMITS = (math.sinh(5), 1e6, 300.0, 300.0)
 _MOVES = 10
+_SIDES = np.array([-1.0, 1.0])
 
 
 class Axis(NamedTuple):
@@ -63,14 +66,15 @@ class FilteredGrid:
 
     def __init__(self, posterior: FilteredPosterior, progress: Progress | None = None) -> None:
         self.posterior, self.axes = posterior, _first_axes(posterior)
+        points = 0
         for _ in range(_PASSES):
+            if (points := points + math.prod(axis.steps + 1 for axis in self.axes)) > _MOST_POINTS:
+                break
             self._evaluate(progress or Progress("", show=False))
             better = [self._relaid(number) for number in range(len(self.axes))]
             if not any(better):
                 return
             self.axes = [new or old for new, old in zip(better, self.axes, strict=True)]
-            if math.prod(axis.steps + 1 for axis in self.axes) > _MOST_POINTS:
-                break
         raise QuadratureError("the posterior is too irregular for quadrature")
 
     def at(self, places: list[Array]) -> tuple[Draws, Array]:
@@ -117,7 +121,10 @@ class FilteredGrid:
         ends = x[[max(first - 1, 0), min(last + 1, axis.steps)]]
         lower, centre, upper = np.interp([0.16, 0.5, 0.84], np.cumsum(shares) - shares / 2, x)
         spacing = np.interp(centre, x, widths)
-        ends += [-1, 1] * short * np.maximum(0.6 * np.abs(ends - centre), 2 * spacing)
+        if (beyond := short & (heights[[0, -1]] > -2)).any():  # The peak may lie far past an end.
+            ends = np.clip(ends + _SIDES * beyond * np.ptp(x), -limit, limit)
+            return Axis.between(ends[0], ends[1], ends.mean(), np.ptp(ends), _FEWEST_STEPS)
+        ends += _SIDES * short * np.maximum(0.6 * np.abs(ends - centre), 2 * spacing)
         scale = float(max(1.5 * (upper - lower), spacing))
         if number != 1:  # These densities may fall off a cliff, a unit or so wide.
             scale = min(scale, 2.5)

@@ -1,17 +1,22 @@
-"""Metropolis moves for the smooth mixture with a publication filter, with assignments summed out.
-
-The state's own part has log sigma_omega, the offset, the weight slopes and each component's mean
-over tau_between. For every component the chain keeps each study's density and chances of being
-significant, so that a move of one mean, a swap or a change of the weights costs few special
-functions. Components too light to count are left out of the sums, and drawn from their prior.
-"""
+"""Metropolis moves for the smooth mixture with a publication filter."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from bayesmeta.samplers.compile import entry_point, kernel, vector_kernel
+from bayesmeta.samplers.compile import entry_point, kernel
+from bayesmeta.samplers.filtered.mixture_sums import (
+    MixtureWork,
+    Probit,
+    Sums,
+    copy_rows,
+    exchange,
+    log_likelihood,
+    set_row,
+    set_rows,
+    set_shares,
+    set_totals,
+    take_rows,
+    take_shares,
+)
 from bayesmeta.samplers.filtered.target import (
     BETWEEN,
     INTERCEPT,
@@ -19,138 +24,23 @@ from bayesmeta.samplers.filtered.target import (
     Target,
     log_shared,
     propose,
-    set_expected,
     set_moments,
-    set_significant,
     shared_moves,
 )
-from bayesmeta.samplers.mixture import simd
 from bayesmeta.samplers.mixture.problem import log_prior
 from bayesmeta.samplers.mixture.random import Stream, accept, index, normal, random_scale, uniform
-from bayesmeta.samplers.mixture.state import cell_at, copy, set_shifts
+from bayesmeta.samplers.mixture.state import cell_at, copy
 from bayesmeta.util.types import Array
 
-#: Components count within so many SDs of a study's latent position. The rest weigh 3e-7 a side.
-_REACH = 5.0
-
-
-class Probit(NamedTuple):
-    w: Array  # (q, k)
-    first_cell: int
-    cells: int
-    sigma_prior: Array  # one record
-    slope_mean: float
-    slope_sd: float
-
-
-class Sums(NamedTuple):
-    """The terms of the likelihood. A layer is the density, or the chance of p up to one cut."""
-
-    mean: Array
-    scale: Array
-    rows: Array  # (cells, layers, k)
-    shares: Array  # (cells, k): the components' weights
-    shift: Array
-    window: Array  # the first and last component that count
-    totals: Array  # (layers, k)
-
-
-class MixtureWork(NamedTuple):
-    probit: Probit
-    now: Sums
-    new: Sums
-    trial: Array
-    weights: Array
-    scratch: Array
-
-
-def mixture_work(target: Target, probit: Probit) -> MixtureWork:
-    k, layers, cells = len(target.y), len(target.levels) + 1, probit.cells
-
-    def sums() -> Sums:
-        shapes = {"rows": (cells, layers, k), "shares": (cells, k), "totals": (layers, k)}
-        shapes |= dict.fromkeys(("mean", "scale", "shift"), (k,))
-        arrays = {name: simd.zeros(*shape) for name, shape in shapes.items()}
-        return Sums(window=np.zeros(2, np.int64), **arrays)
-
-    size = target.settings["own"][0] + 2 + len(probit.w) + cells
-    return MixtureWork(probit, sums(), sums(), np.zeros(size), np.zeros(layers), simd.zeros(k))
-
-
-@vector_kernel
-def _set_row(row: Array, target: Target, sums: Sums, shift: float) -> None:
-    density, y, mean, scale = row[0], target.y, sums.mean, sums.scale
-    for i in range(density.size):
-        density[i] = scale[i] * simd.exp(-0.5 * ((y[i] - mean[i] - shift) * scale[i]) ** 2)
-    set_significant(row, target, mean, scale, shift)
+#: With fewer components in all, one near the centre may lack a neighbour.
+_FEWEST_TO_INSERT = 9
 
 
 @kernel
-def _set_rows(target: Target, state: Array, sums: Sums, first: int, last: int) -> None:
-    tau, z = math.exp(state[BETWEEN]), state[state.size - len(sums.rows) :]
-    for cell in range(first, last + 1):
-        _set_row(sums.rows[cell], target, sums, tau * z[cell])
-
-
-@vector_kernel
-def _set_shares(probit: Probit, own: Array, sums: Sums, below: Array) -> None:
-    """The window, and the weights in it. The first and last of all components take the tails."""
-    sigma, shift, last_cell = math.exp(own[0]), sums.shift, probit.cells - 1
-    set_shifts(shift, probit.w, own[2 : 2 + len(probit.w)])
-    lowest, highest, origin = shift[0], shift[0], own[1] - probit.first_cell
-    for i in range(shift.size):
-        lowest, highest = min(lowest, shift[i]), max(highest, shift[i])
-    sums.window[0] = min(max(cell_at(origin + sigma * (lowest - _REACH)), 0), last_cell)
-    sums.window[1] = min(max(cell_at(origin + sigma * (highest + _REACH)), 0), last_cell)
-    distinct = shift.size if len(probit.w) else 1
-    for cell in range(sums.window[0] - 1, sums.window[1] + 1):
-        edge = -1e3 if cell < 0 else 1e3 if cell == last_cell else (cell - origin) / sigma
-        shares = sums.shares[max(cell, sums.window[0])]
-        for i in range(distinct):
-            z = edge - shift[i]
-            share = simd.signed_tail(z) + (0.0 if z < 0 else 1.0)
-            shares[i], below[i] = share - below[i], share
-        same = shares[0]
-        for i in range(distinct, shift.size):
-            shares[i] = same
-
-
-@vector_kernel
-def _set_totals(totals: Array, rows: Array, shares: Array, window: Array) -> None:
-    for layer in range(len(totals)):
-        total = totals[layer]
-        for i in range(total.size):
-            total[i] = 0.0
-        for cell in range(window[0], window[1] + 1):
-            row, share = rows[cell, layer], shares[cell]
-            for i in range(total.size):
-                total[i] += share[i] * row[i]
-
-
-@vector_kernel
-def _exchange(out: Array, totals: Array, share: Array, old: Array, new: Array) -> None:
-    """The totals with another row in the place of one component's."""
-    for layer in range(len(totals)):
-        result, total, before, after = out[layer], totals[layer], old[layer], new[layer]
-        for i in range(share.size):
-            result[i] = total[i] + share[i] * (after[i] - before[i])
-
-
-@vector_kernel
-def _log_likelihood(totals: Array, work: MixtureWork) -> float:
-    """But for the studies' own log weights."""
-    expected, density, total = work.scratch, totals[0], 0.0
-    set_expected(expected, totals, work.weights)
-    for i in range(density.size):
-        # Rounding can leave a total below zero where one component was all of it.
-        total += simd.log(density[i] / expected[i] if expected[i] > 0 else 0.0)
-    return total
-
-
-@kernel
-def _copy_rows(out: Array, values: Array, first: int, last: int) -> None:
-    for row in range(first, last + 1):
-        copy(out[row], values[row])
+def _noise(target: Target, state: Array) -> float:
+    """A typical estimate's SD about its component's mean, over tau_between."""
+    variance = math.exp(2 * state[WITHIN]) + target.settings[0].typical_v
+    return math.sqrt(variance) / math.exp(state[BETWEEN])
 
 
 @kernel
@@ -159,9 +49,9 @@ def _evaluate(target: Target, state: Array, work: MixtureWork, sums: Sums) -> fl
     now = work.now
     total = log_shared(target, state, work.weights)
     set_moments(target, state, sums.mean, sums.scale)
-    _set_rows(target, state, sums, now.window[0], now.window[1])
-    _set_totals(sums.totals, sums.rows, now.shares, now.window)
-    return total + _log_likelihood(sums.totals, work)
+    set_rows(target, state, sums, now.window[0], now.window[1])
+    set_totals(sums.totals, sums.rows, now.shares, now.window)
+    return total + log_likelihood(sums.totals, work)
 
 
 @kernel
@@ -182,7 +72,7 @@ def _move_shared(
     target: Target, state: Array, work: MixtureWork, directions: Array, rng: Stream
 ) -> None:
     """The shared moves, and one that trades the two SDs. Stretching the means keeps their mean."""
-    trial, moves, layers = work.trial, shared_moves(target, directions), work.weights.size
+    trial, moves = work.trial, shared_moves(target, directions)
     current = _evaluate(target, state, work, work.now)
     centre, variance = _centre(state, work.now)
     for move in range(moves + 1):
@@ -202,9 +92,7 @@ def _move_shared(
             copy(state, trial)
             copy(work.now.mean, work.new.mean)
             copy(work.now.scale, work.new.scale)
-            _copy_rows(work.now.totals, work.new.totals, 0, layers - 1)
-            for cell in range(work.now.window[0], work.now.window[1] + 1):
-                _copy_rows(work.now.rows[cell], work.new.rows[cell], 0, layers - 1)
+            take_rows(work)
     log_shared(target, state, work.weights)
 
 
@@ -247,8 +135,8 @@ def _move_means(target: Target, state: Array, work: MixtureWork, moves: int, rng
     """In turn, move one mean by a preconditioned Crank–Nicolson step, and swap two."""
     now, new, top = work.now, work.new, work.weights.size - 1
     own, z = state[target.settings[0].own :], state[state.size - work.probit.cells :]
-    tau, current = math.exp(state[BETWEEN]), _log_likelihood(now.totals, work)
-    noise = math.sqrt(math.exp(2 * state[WITHIN]) + target.settings[0].typical_v) / tau
+    tau, current = math.exp(state[BETWEEN]), log_likelihood(now.totals, work)
+    noise = _noise(target, state)
     for move in range(moves):
         a, row = _some_cell(own, work, rng), new.rows[0]
         b = _some_cell(own, work, rng) if move % 2 else a
@@ -256,20 +144,20 @@ def _move_means(target: Target, state: Array, work: MixtureWork, moves: int, rng
             members = now.mean.size * now.shares[a, index(rng, now.mean.size)]
             step = min(random_scale(rng, 1.0, 8.0) * noise / math.sqrt(members + 1e-9), 1.0)
             value = math.sqrt(1 - step * step) * z[a] + step * normal(rng)
-            _set_row(row, target, now, tau * value)
+            set_row(row, target, now, tau * value)
         else:
             value = z[b]
-            _copy_rows(row, now.rows[b], 0, top)
-        _exchange(new.totals, now.totals, now.shares[a], now.rows[a], row)
+            copy_rows(row, now.rows[b], 0, top)
+        exchange(new.totals, now.totals, now.shares[a], now.rows[a], row)
         if a != b:
-            _exchange(new.totals, new.totals, now.shares[b], row, now.rows[a])
-        found = _log_likelihood(new.totals, work)
+            exchange(new.totals, new.totals, now.shares[b], row, now.rows[a])
+        found = log_likelihood(new.totals, work)
         if accept(rng, found - current):
             current, z[b] = found, z[a]
             z[a] = value
-            _copy_rows(now.totals, new.totals, 0, top)
-            _copy_rows(now.rows[b], now.rows[a], 0, top)
-            _copy_rows(now.rows[a], row, 0, top)
+            copy_rows(now.totals, new.totals, 0, top)
+            copy_rows(now.rows[b], now.rows[a], 0, top)
+            copy_rows(now.rows[a], row, 0, top)
 
 
 @kernel
@@ -282,26 +170,74 @@ def _log_probit_prior(probit: Probit, own: Array) -> float:
 
 @kernel
 def _move_weights(target: Target, state: Array, work: MixtureWork, rng: Stream) -> None:
-    """Random walks of sigma_omega, of the offset around its circle, and of each weight slope."""
+    """Random walks of sigma_omega, of the offset between its walls, and of each weight slope."""
     now, new, probit, start = work.now, work.new, work.probit, target.settings[0].own
     own, trial = state[start : start + 2 + len(probit.w)], work.trial[: 2 + len(probit.w)]
-    _set_totals(now.totals, now.rows, now.shares, now.window)
-    current = _log_likelihood(now.totals, work) + _log_probit_prior(probit, own)
+    set_totals(now.totals, now.rows, now.shares, now.window)
+    current = log_likelihood(now.totals, work) + _log_probit_prior(probit, own)
     for a in range(own.size):
         copy(trial, own)
         trial[a] += random_scale(rng, 0.1, 1.5) * normal(rng)
-        trial[1] %= 1.0
-        _set_shares(probit, trial, new, work.scratch)
-        _set_rows(target, state, now, new.window[0], min(now.window[0] - 1, new.window[1]))
-        _set_rows(target, state, now, max(now.window[1] + 1, new.window[0]), new.window[1])
-        _set_totals(new.totals, now.rows, new.shares, new.window)
-        found = _log_likelihood(new.totals, work) + _log_probit_prior(probit, trial)
+        trial[1] = abs((trial[1] + 1) % 2 - 1)
+        set_shares(probit, trial, new, work.scratch)
+        set_rows(target, state, now, new.window[0], min(now.window[0] - 1, new.window[1]))
+        set_rows(target, state, now, max(now.window[1] + 1, new.window[0]), new.window[1])
+        set_totals(new.totals, now.rows, new.shares, new.window)
+        found = log_likelihood(new.totals, work) + _log_probit_prior(probit, trial)
         if accept(rng, found - current):
-            current, now.window[0], now.window[1] = found, new.window[0], new.window[1]
+            current = found
             copy(own, trial)
-            copy(now.shift, new.shift)
-            _copy_rows(now.shares, new.shares, now.window[0], now.window[1])
-            _copy_rows(now.totals, new.totals, 0, work.weights.size - 1)
+            take_shares(work)
+
+
+@kernel
+def _log_fresh_ratio(value: float, left: float, right: float, sd: float) -> float:
+    """The log prior of an inserted mean, over its proposal: the prior, or near a neighbour."""
+    near = math.exp(0.5 * (value**2 - ((value - left) / sd) ** 2))
+    near += math.exp(0.5 * (value**2 - ((value - right) / sd) ** 2))
+    return -math.log(0.2 + 0.4 * near / sd)
+
+
+@kernel
+def _move_count(target: Target, state: Array, work: MixtureWork, rng: Stream) -> None:
+    """Insert a component near the centre and widen sigma_omega, or delete one and narrow it.
+
+    The components on each side move half a cell, which leaves their weights much as they were.
+    """
+    now, new, probit, start = work.now, work.new, work.probit, target.settings[0].own
+    own, trial, cells = state[start:], work.trial[start:], probit.cells
+    z, moved, top = own[own.size - cells :], trial[own.size - cells :], work.weights.size - 1
+    step = 1 if uniform(rng) < 0.5 else -1
+    sigma = math.exp(own[0]) + 0.45 * step * uniform(rng)
+    if sigma <= 0 or cells < _FEWEST_TO_INSERT:
+        return
+    copy(trial, own)
+    whole = math.floor(own[1] + 0.5 * step)
+    trial[0], trial[1] = math.log(sigma), own[1] + 0.5 * step - whole
+    place = cell_at(own[1] - probit.first_cell + 0.5 * max(step, 0) - 1.5) + index(rng, 4)
+    left, right, value = z[place - 1], z[place + (step < 0)], z[place]
+    tau = math.exp(state[BETWEEN])
+    sd = 3 * _noise(target, state) / math.sqrt(now.mean.size)
+    if step > 0:
+        kind = uniform(rng)
+        value = normal(rng) if kind < 0.2 else (left if kind < 0.6 else right) + sd * normal(rng)
+    set_shares(probit, trial, new, work.scratch)
+    for cell in range(cells):
+        old, counts = cell + whole, new.window[0] <= cell <= new.window[1]
+        inserted = step > 0 and old == place
+        old -= step * (old >= place)
+        moved[cell] = value if inserted else z[old] if 0 <= old < cells else normal(rng)
+        if counts and not inserted and now.window[0] <= old <= now.window[1]:
+            copy_rows(new.rows[cell], now.rows[old], 0, top)
+        elif counts:
+            set_row(new.rows[cell], target, now, tau * moved[cell])
+    set_totals(new.totals, new.rows, new.shares, new.window)
+    ratio = log_likelihood(new.totals, work) - log_likelihood(now.totals, work)
+    ratio += _log_probit_prior(probit, trial) - _log_probit_prior(probit, own) + own[0] - trial[0]
+    if accept(rng, ratio + step * _log_fresh_ratio(value, left, right, sd)):
+        copy(own, trial)
+        take_shares(work)
+        take_rows(work)
 
 
 @kernel
@@ -328,13 +264,15 @@ def _run(
 ) -> None:
     """Run a range of numbered sweeps. A row of the trace is the state, and each study's cell."""
     rng, now = stream[0], work.now
-    _set_shares(work.probit, state[target.settings[0].own :], now, work.scratch)
+    set_shares(work.probit, state[target.settings[0].own :], now, work.scratch)
     for sweep in range(sweeps[0], sweeps[1]):
         _move_shared(target, state, work, directions, rng)
-        for _ in range(4):
+        for _ in range(2):
             _move_centred(target, state, work, rng)
             _move_means(target, state, work, 4 + (now.window[1] - now.window[0]) // 2, rng)
             _move_weights(target, state, work, rng)
+            for _ in range(4):
+                _move_count(target, state, work, rng)
         if (sweep + 1) % thin == 0:
             row = trace[sweep // thin]
             copy(row[: state.size], state)

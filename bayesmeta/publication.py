@@ -218,7 +218,11 @@ def from_record(record: Any) -> PublicationBias:
     return PublicationBias(**record)
 
 
-def note_on_intervals(bias: PublicationBias, studies: Studies, outcome: str) -> str:
+def note_on_intervals(
+    bias: PublicationBias,
+    studies: Studies,
+    outcome: str = "depend on their prior, as does the correction",
+) -> str:
     """Which intervals have no study. ``outcome`` completes "so the weights ..."."""
     counts, labels = bias.counts(studies), bias.labels
     usual = (

@@ -38,7 +38,7 @@ def caveat(bias: PublicationBias | None, studies: Studies, cluster: str | None) 
         "studies, published or not. A row of publication is the chance that a result is published, "
         "relative to a significant one. Its prior keeps it below 1, so the model corrects a "
         "little even without bias.",
-        note_on_intervals(bias, studies, "rest largely on their prior"),
+        note_on_intervals(bias, studies),
         "" if cluster is None else _of_clusters(studies.cluster_codes(cluster)),
     )
 

@@ -18,8 +18,8 @@ from bayesmeta.results.protocols import log_normal
 from bayesmeta.util.types import Array, Draws
 
 #: In SDs from the mode, which they leave by 12.
-_STEPS = 0.23 * np.arange(-8, 9)[:, None, None]
-_NODES, _LOG_WIDTHS = 4 * np.sinh(_STEPS), np.log(4 * 0.23 * np.cosh(_STEPS))
+_STEPS = 0.18 * np.arange(-10, 11)[:, None, None]
+_NODES, _LOG_WIDTHS = 4 * np.sinh(_STEPS), np.log(4 * 0.18 * np.cosh(_STEPS))
 _PROBES = np.array([-1.0, 0, 1])[:, None, None]
 #: Without a row that has more than this share of its cluster's precision, the nodes are laid anew.
 _DOMINANT = 0.3

@@ -1,6 +1,5 @@
 """The average over models with and without an effect, heterogeneity and a publication filter."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -87,10 +86,8 @@ def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
     if own is not None and cuts is USUAL_CUTS and origin == OF_MODEL:
         cuts = own.cuts
     bias = PublicationBias(cuts=cuts, direction=direction)
-    full, flags = (
-        fit.model.averaged_posterior(bias),
-        list(itertools.product((False, True), repeat=3)),
-    )
+    full, both = fit.model.averaged_posterior(bias), (False, True)
+    flags = [(effect, varies, filtered) for filtered in both for effect in both for varies in both]
     forms = [
         replace(
             full,
@@ -117,7 +114,7 @@ def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
         means.loc[name] = [density.mean, *_limits(density, full.unit)]
     new = _mixed(nodes, models["log_evidence"], full.unit, 1.0)
     new.measure, new.n_studies, new.tail_index = fit.studies.measure, len(full.y), full.tail_index
-    empty = publication.note_on_intervals(bias, fit.studies, "rest largely on their prior")
+    empty = publication.note_on_intervals(bias, fit.studies)
     notes = empty, fit.model.note_on_priors()
     return Average(new.measure, bias, origin, models, means, new, _limits(new, full.unit), notes)
 

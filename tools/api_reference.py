@@ -11,6 +11,7 @@ import bayesmeta as bm
 from bayesmeta.data.audit import Audit
 from bayesmeta.results.dm import PredictiveError
 from bayesmeta.results.loo import CrossValidation
+from bayesmeta.results.questions.average_answer import BiasAverage
 from bayesmeta.results.questions.map_prior import MapPrior
 from bayesmeta.util.interface import is_public
 
@@ -38,12 +39,12 @@ def render() -> str:
 
 def returned_classes() -> tuple[type, ...]:
     """Public classes that no module exports."""
-    return Audit, PredictiveError, CrossValidation, MapPrior
+    return Audit, PredictiveError, CrossValidation, MapPrior, BiasAverage
 
 
 def _entry(name: str, value: Any) -> Iterator[str]:
     is_class = inspect.isclass(value)
-    made_by_users = not is_class or hasattr(value, "to_pymc") or value is bm.Prior
+    made_by_users = not is_class or hasattr(value, "to_pymc") or value in (bm.Prior, bm.PublicationBias)
     yield f"### {name}\n"
     if made_by_users:
         yield f"`{name}{_signature(value)}`\n"

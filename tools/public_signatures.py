@@ -36,7 +36,7 @@ def _promises(name: str, value: Any) -> Iterator[str]:
     if not inspect.isclass(value):
         yield from _parameters(name, value) if callable(value) else [name]
         return
-    made_by_users = hasattr(value, "to_pymc") or value is bm.Prior
+    made_by_users = hasattr(value, "to_pymc") or value in (bm.Prior, bm.PublicationBias)
     yield from _parameters(name, value) if made_by_users else [name]
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     yield from (f"{name}.{field.name}" for field in fields if is_public(value, field.name))

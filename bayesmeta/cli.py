@@ -23,6 +23,7 @@ from bayesmeta.data.io.source import Source
 from bayesmeta.data.measures import MEASURES
 from bayesmeta.data.read import Context, read
 from bayesmeta.data.studies import Studies
+from bayesmeta.publication import DIRECTIONS, USUAL_CUTS, PublicationBias
 from bayesmeta.util.display import json_rows
 from bayesmeta.util.errors import InputError, InputWarning, listing, suggest
 from bayesmeta.util.files import usable_folder
@@ -154,6 +155,7 @@ def _analyze_parser(commands: Any) -> Any:
     suited = "of the reported model (default: what suits the data)"
     models.add_argument("--priors", choices=("scaled", "published", "karabatsos"), help=suited)
     models.add_argument("--likelihood", choices=("normal", "exact"), help=suited)
+    _add_bias_options(models, "the reported model")
     models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
     fitting = parser.add_argument_group("fitting")
     fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")
@@ -169,7 +171,7 @@ def _analyze_parser(commands: Any) -> Any:
 def _run_analyze(arguments: argparse.Namespace) -> int:
     if arguments.out is not None:
         check_folder(usable_folder(arguments.out))
-    options = {name: getattr(arguments, name) for name in _FOR_ANALYZE}
+    options = {name: getattr(arguments, name) for name in _FOR_ANALYZE} | _bias(arguments)
     studies = load_studies(arguments)
     if arguments.correlation is not None:
         if arguments.cluster is None:
@@ -207,6 +209,7 @@ def _batch_parser(commands: Any) -> Any:
     _add_grouping_options(models)
     models.add_argument("--priors", choices=("published", "karabatsos"), help="default: scaled")
     models.add_argument("--likelihood", choices=("normal", "exact"), help="default: normal")
+    _add_bias_options(models, "every model")
     models.add_argument("--scores", action="store_true", help="add D(m) and leave-one-out scores")
     running = parser.add_argument_group("running")
     running.add_argument("--seed", metavar="N", type=int, help="default: drawn, or that of DIR")
@@ -225,7 +228,7 @@ def _run_batch(arguments: argparse.Namespace) -> int:
     models = arguments.models
     if models is not None and "." not in models:
         models = [name.strip() for name in models.split(",")]
-    options = {name: getattr(arguments, name) for name in _FOR_BATCH}
+    options = {name: getattr(arguments, name) for name in _FOR_BATCH} | _bias(arguments)
     options |= _grouping_options(arguments) | {"shared_control": arguments.shared_control}
     table = fit_many(frame, models=models, client=arguments.scheduler, **options, **reading)
     seed, failed = table.attrs["seed"], int((table["error"] != "").sum())
@@ -254,6 +257,30 @@ def _run_check(arguments: argparse.Namespace) -> int:
         audit = check(load_studies(arguments))
     print(json.dumps(audit.to_dict(), indent=2) if arguments.json else audit)
     return 0
+
+
+def _add_bias_options(group: Any, models: str) -> None:
+    text = f"give {models} a publication filter that favours significant results on this side"
+    group.add_argument("--bias", choices=DIRECTIONS, help=text)
+    text = "the filter's steps, such as 0.025,0.5 (default: 0.025); two-sided with --bias either"
+    group.add_argument("--cuts", metavar="P,P", help=text)
+
+
+def _bias(arguments: argparse.Namespace) -> dict[str, Any]:
+    if arguments.bias is None:
+        if arguments.cuts is not None:
+            raise InputError(f"--cuts needs --bias, which is one of {listing(DIRECTIONS)}.")
+        return {}
+    try:
+        cuts = (
+            USUAL_CUTS if arguments.cuts is None else tuple(map(float, arguments.cuts.split(",")))
+        )
+    except ValueError:
+        raise InputError(
+            f"--cuts takes p-values with commas between them, as in 0.025,0.5; got "
+            f"{arguments.cuts!r}."
+        ) from None
+    return {"bias": PublicationBias(cuts=cuts, direction=arguments.bias)}
 
 
 def _add_grouping_options(group: Any) -> None:

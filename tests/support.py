@@ -88,3 +88,19 @@ def assert_ctrl_c_stops(sampler, thin):
         signal.signal(signal.SIGINT, handler)
     assert time.monotonic() - started < 3
     assert threading.active_count() <= before
+
+
+def published(truth, weight, *, each=10, se=(0.1, 0.15, 0.2, 0.3), either=False):
+    """Studies without chance in them: for each standard error, quantiles of what is published.
+
+    ``truth`` is the distribution of the true effects, or a list of equal parts. Results that are
+    not significantly positive, or with ``either`` not significant, are kept with this weight.
+    """
+    parts, y = truth if isinstance(truth, list) else [truth], []
+    true = np.concatenate([part.ppf((np.arange(400) + 0.5) / 400) for part in parts])
+    for i, error in enumerate(se):
+        x = np.linspace(true.min() - 5 * error, true.max() + 5 * error, 2001)
+        density = np.exp(-0.5 * ((x[:, None] - true) / error) ** 2).sum(axis=1)
+        below = np.cumsum(density * np.where((abs(x) if either else x) > 1.96 * error, 1, weight))
+        y += list(np.interp((np.arange(each) + (i + 0.5) / len(se)) / each, below / below[-1], x))
+    return made(y, np.repeat(se, each) ** 2)

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesmeta.data.places import Places
 from bayesmeta.data.strays import strays
-from bayesmeta.results import prediction
+from bayesmeta.distribution import EffectDistribution
+from bayesmeta.results import marginals, prediction
 from bayesmeta.results.compare import is_clear
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate
+from bayesmeta.util.types import Array
 
 #: A row is far out if the others give so small a chance that any of the rows would be as far.
 _SURPRISE = 0.05
@@ -87,15 +90,12 @@ def find_outlier(evidence: Evidence, name: str) -> Outlier | None:
     Two slips would hide each other, so the few rows that the audit suspects are tried first.
     """
     fit = evidence.fits[name]
-    y, v = fit.studies.y, fit.studies.v
+    y = fit.studies.y
     spare = len(y) - len(fit.model.design.terms) - _FEWEST_FOR_AN_OUTLIER
     if spare < 0 or not fit.model.can_refit:
         return None
-    expected, spread = np.zeros(len(y)), np.zeros(len(y))
-    for d, weights in fit.weighted("Looking for an outlier"):
-        mean, variance = fit.effects.fresh_moments(d)
-        expected, spread = expected + weights @ mean, spread + weights @ variance
-    furthest = int(np.argmax(np.abs(y - expected) / np.sqrt(v + spread)))
+    expected, variance = _expected(fit)
+    furthest = int(np.argmax(np.abs(y - expected) / np.sqrt(variance)))
     candidates: list[tuple[int, ...]] = [(furthest,)]
     if 1 < len(slips := np.flatnonzero(strays(fit.studies))) <= min(_MOST_SLIPS, spare + 1):
         candidates.insert(0, tuple(slips.tolist()))
@@ -105,8 +105,34 @@ def find_outlier(evidence: Evidence, name: str) -> Outlier | None:
     return None
 
 
+def _expected(fit: Fit) -> tuple[Array, Array]:
+    """The mean and variance of a new estimate in each study's place, after any filter."""
+    work, k = "Looking for an outlier", len(fit.studies)
+    if fit.model.bias is not None:
+        moments = partial(fit.effects.replicate_moments, rng=fit.rng(2), fresh=True)
+        means, variances = fit.collect(work, lambda d: np.stack(moments(d), axis=1)).swapaxes(0, 1)
+        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+    expected, spread = np.zeros(k), np.zeros(k)
+    for d, weights in fit.weighted(work):
+        mean, variance = fit.effects.fresh_moments(d)
+        expected, spread = expected + weights @ mean, spread + weights @ variance
+    return expected, fit.studies.v + spread
+
+
 def _is_surprising(fit: Fit, rest: Fit, row: int) -> bool:
     x, *w = (design.standardised[[row]] for design in fit.model.designs())
     place, studies = Places(x, w[0] if w else x[:, :0]), fit.studies
-    below = prediction.at_places(rest, place, studies.v[row])[0].cdf(studies.y[row])
+    new = prediction.at_places(rest, place, studies.v[row])[0]
+    below = _share_below(rest, new, studies.y[row], np.sqrt(studies.v[row]))
     return bool(2 * len(studies) * min(below, 1 - below) < _SURPRISE)
+
+
+def _share_below(fit: Fit, new: EffectDistribution, y: float, se: float) -> float:
+    """Of the estimates ``new``, or of those that pass the fit's filter at its mean weights."""
+    if (bias := fit.model.bias) is None:
+        return float(new.cdf(y))
+    steps, intervals = bias.segments()
+    weights = [1.0, *(marginals.scalar(fit, f"publication[{x}]").mean for x in bias.labels[1:])]
+    ends = np.r_[0, new.cdf(steps[1:-1] * se), 1]
+    masses = np.diff([np.minimum(ends, new.cdf(y)), ends]) @ np.take(weights, intervals)
+    return float(masses[0] / masses[1])

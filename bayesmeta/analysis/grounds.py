@@ -36,8 +36,7 @@ def choice_of_model(
     return joined(
         f"{source}{why}",
         *variant.reasons,
-        "It was compared only with models of the same likelihood and priors."
-        * bool(variant.suffix),
+        f"It was compared only with models of the same {variant.settings}." * bool(variant.suffix),
         f"No other that can be reported predicts left-out {units} clearly better." * unbeaten,
         *(
             f"{name!r} scores higher, but {_REASONS[reason].format(units=units, row=row)}."

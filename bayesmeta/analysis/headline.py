@@ -33,7 +33,7 @@ def choose(evidence: Evidence) -> Choice:
 
     A win counts only if it holds without the outlier, where there is one.
     """
-    names = sorted(_reportable(evidence), key=lambda name: _preference(evidence, name))
+    names = sorted(_reportable(evidence), key=lambda name: preference(evidence, name))
     outlier = find_outlier(evidence, names[0])
 
     def beats(rival: str, name: str) -> bool:
@@ -60,7 +60,7 @@ def _reportable(evidence: Evidence) -> list[str]:
     return [name for name in usable if fits[name].model.about.standing.covers] or usable
 
 
-def _preference(evidence: Evidence, name: str) -> tuple[bool, int, int, int, float]:
+def preference(evidence: Evidence, name: str) -> tuple[bool, int, int, int, float]:
     """Allowing for the groupings comes first, then normal effects, then having fewer terms."""
     model = evidence.fits[name].model
     return (

@@ -56,6 +56,8 @@ class Interpretation:
     unbounded: str = ""
     unbounded_categories: str = ""
     converged: bool = True
+    #: Whether the model has a publication filter.
+    filtered: bool = False
     #: The probability that a new study's true effect lies below no effect.
     below_null: float | None = None
     #: I² in percent, unless the model has one effect for all or as many terms as studies.
@@ -130,6 +132,7 @@ def interpret(
         unbounded_categories=categories,
         pooled=quantities.pooled(fit),
         converged=fit.converged,
+        filtered=fit.model.bias is not None,
         below_null=fit.predictive(at=STUDIES).cdf(measure.null) if directed else None,
         i2=None if shares is None else Interval(*shares.table.iloc[0]),
         alike=shares is not None and shares.alike,

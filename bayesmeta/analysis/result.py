@@ -8,7 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from bayesmeta.analysis import cross_checks, grounds, moderators, printing, wording
+from bayesmeta.analysis import (
+    bias_tables,
+    bias_wording,
+    cross_checks,
+    grounds,
+    moderators,
+    printing,
+    wording,
+)
+from bayesmeta.analysis.bias import BiasCheck, Twins, check_bias
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, choose
 from bayesmeta.analysis.interpretation import Interpretation, Size, interpret, left_out, size_of
@@ -112,6 +121,7 @@ class Analysis(Printable):
             "headline": self.headline,
             "reading": self.reading,
             "moderators": terms.as_dict(self.findings),
+            "publication_bias": bias_tables.as_dict(self.bias_check),
             "comparison": json_rows(self.comparison.reset_index()),
             "comparison_of_counts": []
             if self.of_counts is None
@@ -151,6 +161,22 @@ class Analysis(Printable):
         return interpret(self.evidence, self.choice, self.size, self.fits)
 
     @cached_property
+    def bias_check(self) -> BiasCheck:
+        return check_bias(self.fits, self.evidence, self.headline, self.found, self.choice.outlier)
+
+    @property
+    def bias_paragraph(self) -> str:
+        return bias_wording.paragraph(self.bias_check, self.found)
+
+    @property
+    def filtered_fit(self) -> Fit | None:
+        """The headline if it has a publication filter, and else the fit that checked for one."""
+        if self.found.filtered:
+            return self.fits[self.headline]
+        main = self.bias_check.main
+        return main.filtered if isinstance(main, Twins) else None
+
+    @cached_property
     def findings(self) -> list[terms.Finding]:
         """What the headline model says of each of its terms."""
         fit = self.fits[self.headline]
@@ -162,11 +188,13 @@ class Analysis(Printable):
     def paragraphs(self) -> list[str]:
         """The findings and what qualifies them. No model is named."""
         found = self.found
+        cause = bias_wording.cause(self.bias_check, found)
         said = [
             wording.finding(found),
             *moderators.paragraphs(self.findings, self.fits, self.headline),
             wording.far_row(found),
-            joined(wording.shape(found), wording.cautions(found)),
+            joined(wording.shape(found), cause, wording.cautions(found)),
+            self.bias_paragraph,
         ]
         return list(filter(None, said))
 

@@ -22,12 +22,15 @@ from bayesmeta.data.study_labels import clustered
 from bayesmeta.models import sets
 from bayesmeta.models.base import Model
 from bayesmeta.models.prior_set import Priors
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.compare import compare
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, warn
 from bayesmeta.util.files import usable_folder
+
+_UNFILTERED = "The cross-checks have no publication filter."
 
 
 def analyze(
@@ -41,6 +44,7 @@ def analyze(
     separate_tau: bool = False,
     priors: Priors = None,
     likelihood: str | None = None,
+    bias: PublicationBias | None = None,
     models: str | os.PathLike[str] | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -54,7 +58,7 @@ def analyze(
     By default these are the fixed-effect and two-level models and both forms of the mixture, and
     with ``cluster`` the three-level and dependent models and both clustered mixtures too. Where
     counts are sparse or studies are few, it adds and reports forms with the exact likelihood or
-    with published priors.
+    with published priors. With ten independent studies or more, it checks for publication bias.
 
     Parameters
     ----------
@@ -70,6 +74,9 @@ def analyze(
     priors, likelihood
         Those of the model to report, in place of the ones that suit the data: ``"scaled"``,
         ``"published"``, ``"karabatsos"`` or a dict; and ``"normal"`` or ``"exact"``.
+    bias
+        A `PublicationBias` for the model to report, whose results are then those of all studies,
+        published or not.
     models
         The path of a TOML model set, to fit instead.
     draws, chains, seed, sampler, progressbar
@@ -102,9 +109,12 @@ def analyze(
     chosen, skipped = _choose(studies, moderators, cluster, select, models, further)
     if models is not None and (priors is not None or likelihood is not None):
         raise InputError("With a model set, write priors and likelihood in the models themselves.")
+    if models is not None and bias is not None:
+        raise InputError("With a model set, write bias in the models that should have it.")
     variant = Variant()
     if models is None:
-        variant = choose_variant(studies, cluster, priors, likelihood, grouped=bool(further))
+        grouped = bool(further)
+        variant = choose_variant(studies, cluster, priors, likelihood, grouped=grouped, bias=bias)
     with warnings.catch_warnings():
         if variant.priors:  # The advice to choose a prior has been taken.
             warnings.filterwarnings("ignore", "With so few .* the prior drives")
@@ -121,12 +131,14 @@ def analyze(
     )
     options: dict[str, Any] = {"moderators": moderators, "cluster": cluster}
     options |= {"groups": further.get("groups"), "related": _as_typed(related), "select": select}
-    notes = (*audit.suspicions, *skipped, *failed)
+    filtered = cross_checks and any(fit.model.bias for fit in fits.values())
+    notes = (*audit.suspicions, *skipped, *failed, *[_UNFILTERED] * bool(filtered))
     options |= {
         "models": models,
         "separate_tau": separate_tau,
         "priors": priors,
         "likelihood": likelihood,
+        "bias": bias,
     }
     call, grouping = _call(options, settings), cluster or _grouping(studies, fits)
     whole = left_out(size_of(studies, grouping), grouping)
@@ -197,4 +209,5 @@ def _call(options: Mapping[str, Any], settings: Settings) -> str:
         if getattr(settings, name) != getattr(Settings, name):
             given[name] = getattr(settings, name)
     arguments = "".join(f"{name}={value!r}, " for name, value in given.items())
+    arguments = arguments.replace("bias=PublicationBias(", "bias=bm.PublicationBias(")
     return f"bm.analyze(studies, {arguments}seed={settings.seed})".replace(": Ellipsis", ": ...")

@@ -1,6 +1,6 @@
 """What an analysis may say of the shape of the effects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 from bayesmeta.analysis.evidence import Evidence, Outlier
@@ -59,27 +59,37 @@ class Shape:
     place: Place | None = None
     #: The modes within a typical cluster, if those are a finding and the overall ones are not.
     inner_modes: tuple[float, ...] = ()
+    #: Whether the model clearly predicts better than the normal ones.
+    not_normal: bool = field(default=False, compare=False)
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the reading names a long tail, or modes that no moderator accounts for."""
+        return bool(self.tail or self.inner_modes or (len(self.modes) > 1 and not self.explained))
 
     @property
     def claim(self) -> tuple[int, bool, LongTail | None, int]:
         return len(self.modes), self.doubt is None, self.tail, len(self.inner_modes)
 
 
-def find_shape(evidence: Evidence, outlier: Outlier | None) -> Shape | None:
-    """None unless some converged model can take any shape.
+def judges_of(evidence: Evidence) -> list[str]:
+    """The converged models that can take any shape, the best first.
 
     Where such models allow for the clusters, those that ignore them have no say.
     """
-    standings = {name: fit.model.about.standing for name, fit in evidence.fits.items()}
-    judges = [name for name in standings if standings[name] is Standing.ANY_SHAPE]
-    judges = [name for name in judges if evidence.fits[name].model.cluster] or judges
-    rivals = [name for name in standings if standings[name].is_normal]
-    judges, rivals = (
-        [x for x in names if evidence.fits[x].converged] for names in (judges, rivals)
-    )
-    if not judges:
+    fits = evidence.fits
+    judges = [name for name in fits if fits[name].model.about.standing is Standing.ANY_SHAPE]
+    judges = [name for name in judges if fits[name].model.cluster] or judges
+    judges = [name for name in judges if fits[name].converged]
+    return sorted(judges, key=lambda name: -evidence.scores(name)["elpd"].sum())
+
+
+def find_shape(evidence: Evidence, outlier: Outlier | None) -> Shape | None:
+    """None unless some converged model can take any shape."""
+    if not (judges := judges_of(evidence)):
         return None
-    judges.sort(key=lambda name: -evidence.scores(name)["elpd"].sum())
+    fits = evidence.fits.items()
+    rivals = [name for name, fit in fits if fit.model.about.standing.is_normal and fit.converged]
     shape = _judged(evidence, judges, rivals)
     if outlier is None or shape.claim == (1, True, None, 0):
         return shape
@@ -99,7 +109,8 @@ def _judged(evidence: Evidence, judges: list[str], rivals: list[str]) -> Shape:
     if fit.model.cluster is not None:
         shape = replace(shape, clustered=True)
         shape = _placed(shape, evidence, judges) if better and not shape.explained else shape
-    return replace(shape, error=max(shape.error, marginals.overall_mean(fit).mcci))
+    error = max(shape.error, marginals.overall_mean(fit).mcci)
+    return replace(shape, error=error, not_normal=bool(better))
 
 
 def _place(fit: Fit) -> Place:

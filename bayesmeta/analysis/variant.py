@@ -1,4 +1,4 @@
-"""The likelihood and the priors that an analysis reports: those asked for, or those that suit."""
+"""The likelihood, priors and filter that an analysis reports: those asked for, or that suit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmeta import publication
 from bayesmeta.analysis.interpretation import Size, size_of
 from bayesmeta.data.counts import COUNTED, Counts, counts_of, is_common
 from bayesmeta.data.measures import find_measure
@@ -17,6 +18,7 @@ from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.published import Source, source_for
 from bayesmeta.models.published_use import PUBLISHED, credit
 from bayesmeta.models.sets import ModelSet
+from bayesmeta.publication import PublicationBias
 from bayesmeta.samplers.counts.families import MEASURES
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
@@ -42,6 +44,7 @@ class Variant:
     priors: Priors = None
     #: Sentences on why it was chosen, or why the exact likelihood was not.
     reasons: tuple[str, ...] = ()
+    bias: PublicationBias | None = None
 
     @property
     def suffix(self) -> str:
@@ -49,16 +52,24 @@ class Variant:
         kind = self.priors
         if isinstance(kind, Mapping):
             kind = PUBLISHED if any(getattr(x, "source", None) for x in kind.values()) else "own"
-        return ", exact" * (self.likelihood == EXACT) + f", {kind} priors" * bool(self.priors)
+        own = ", exact" * (self.likelihood == EXACT) + ", filtered" * (self.bias is not None)
+        return own + f", {kind} priors" * bool(self.priors)
+
+    @property
+    def settings(self) -> str:
+        """What its models have in common."""
+        return "likelihood and priors" if self.bias is None else "likelihood, priors and filter"
 
     def of(self, usual: ModelSet) -> ModelSet:
         """Its forms of the model that the design calls for, and of those that judge shapes."""
-        judges = [x for x in NAMES.values() if x in usual.models and self.likelihood == NORMAL]
+        clustered = self.likelihood == NORMAL and self.bias is None
+        judges = [x for x in NAMES.values() if x in usual.models and clustered]
         names: list[str] = [
             next(x for x in ("multilevel", "three-level", "two-level") if x in usual.models)
         ]
         names += judges or ["smooth mixture"]
         own: dict[str, Any] = {"likelihood": self.likelihood, "priors": self.priors}
+        own |= {} if self.bias is None else {"bias": self.bias}
         found = {name: usual.models[name] for name in names if name in usual.models}
         return ModelSet({n + self.suffix: (kind, x | own) for n, (kind, x) in found.items()})
 
@@ -70,18 +81,22 @@ def choose_variant(
     likelihood: str | None = None,
     *,
     grouped: bool = False,
+    bias: PublicationBias | None = None,
 ) -> Variant:
     """Whichever of ``priors`` and ``likelihood`` is None is chosen from the data.
 
     ``grouped`` says that there are groupings beside the cluster.
     """
     counts, on_counts = _counts(studies)
+    if bias is not None:
+        bias = _checked_bias(bias, studies, likelihood, grouped)
     if likelihood is not None:
         validate.choice("likelihood", likelihood, (NORMAL, EXACT))
         common = likelihood == EXACT and counts is not None and is_common(counts)
         on_counts = _COMMON * common
     elif counts is not None:
-        likelihood, on_counts = _suited_likelihood(counts, size_of(studies, cluster), grouped)
+        obstacle = "publication filter" if bias else "groupings beside the cluster" * grouped
+        likelihood, on_counts = _suited_likelihood(counts, size_of(studies, cluster), obstacle)
     on_priors, source = "", source_for(studies)
     if isinstance(priors, str):
         validate.choice("priors", priors, (SCALED, PUBLISHED, "karabatsos"))
@@ -92,7 +107,22 @@ def choose_variant(
         modelled = counts if likelihood == EXACT else None
         priors, on_priors = _suited_priors(source, studies, cluster, modelled)
     reasons = tuple(filter(None, [on_counts, on_priors]))
-    return Variant(likelihood or NORMAL, None if priors == SCALED else priors, reasons)
+    return Variant(likelihood or NORMAL, None if priors == SCALED else priors, reasons, bias)
+
+
+def _checked_bias(
+    bias: Any, studies: Studies, likelihood: str | None, grouped: bool
+) -> PublicationBias:
+    if grouped:
+        raise InputError(
+            "bias= (--bias) does not go with groupings beside the cluster. Leave one of them out."
+        )
+    if likelihood == EXACT:
+        raise InputError(
+            "bias= (--bias) does not go with the exact likelihood, because the filter acts on the "
+            "p-values of normal estimates. Leave one of them out."
+        )
+    return publication.checked(bias, studies)
 
 
 def _counts(studies: Studies) -> tuple[Counts | None, str]:
@@ -111,7 +141,8 @@ def _counts(studies: Studies) -> tuple[Counts | None, str]:
         return None, f"Some count is zero, but the exact likelihood was not used: {cause}."
 
 
-def _suited_likelihood(counts: Counts, size: Size, grouped: bool) -> tuple[str, str]:
+def _suited_likelihood(counts: Counts, size: Size, obstacle: str) -> tuple[str, str]:
+    """``obstacle`` is what the analysis has that the exact likelihood does not take, if any."""
     least = least_cells(counts)
     empty, small = int((least == 0).sum()), int((least < SMALL_CELL).sum())
     if not empty and 2 * small < len(least):
@@ -120,8 +151,8 @@ def _suited_likelihood(counts: Counts, size: Size, grouped: bool) -> tuple[str, 
     rows = "effects" if size.clusters else "studies"
     who = f"In {count:,} of the {size.effects:,} {rows}" if size.effects > 1 else "In this study"
     start = f"{who} there is {what}, which makes the normal approximation poor"
-    if grouped:
-        return NORMAL, f"{start}. The exact likelihood takes no groupings beside the cluster."
+    if obstacle:
+        return NORMAL, f"{start}. The exact likelihood takes no {obstacle}."
     if counts.measure in MEASURES and not is_common(counts):
         corrected = ", with no continuity correction" * bool(empty)
         return EXACT, f"{start}, so the counts themselves were modelled{corrected}."

@@ -5,7 +5,6 @@ import numpy as np
 from bayesmeta.analysis.interpretation import Interpretation, Size
 from bayesmeta.analysis.shape import Doubt, LongTail, Place, Shape
 from bayesmeta.answers.phrases import chance, joined, reported, reported_together
-from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import sentences
 from bayesmeta.results.questions.numbers import Pooled
@@ -58,6 +57,9 @@ def finding(found: Interpretation) -> str:
     pooled, size = found.pooled, found.size
     start = f"{'In' if size.effects == 1 else 'Across'} {counted(size)}"
     start += ", averaged over their moderators" * pooled.moderated
+    start += (
+        f"{' and' if pooled.moderated else ','} allowing for a publication filter" * found.filtered
+    )
     return joined(
         "" if found.converged else "NOT CONVERGED: these numbers are too rough to be reported.",
         found.unbounded,
@@ -235,19 +237,7 @@ def cautions(found: Interpretation) -> str:
         few * (0 < count <= _FEW_FOR_A_SPREAD and found.varies),
         "These effects vary more than the published prior allows for, so the intervals may be too "
         "short. Compare priors='scaled' (--priors scaled)." * found.conflict,
-        _funnel(found),
         "The model ignores the clusters, so its credible interval may be too short."
         * found.ignores_clusters,
         f"The model ignores {ignored}, so its credible interval may be too short." * bool(ignored),
-    )
-
-
-def _funnel(found: Interpretation) -> str:
-    if found.funnel is None:
-        return ""
-    slope, p = found.funnel
-    return (
-        f"Less precise studies tend to report {'larger' if slope > 0 else 'smaller'} values "
-        f"(random-effects Egger test, {p_value(p)}), so the pooled value may be biased; "
-        "publication bias is one possible cause."
     )

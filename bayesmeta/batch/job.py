@@ -21,6 +21,7 @@ from bayesmeta.data.table import as_text
 from bayesmeta.models import registry
 from bayesmeta.models.base import Model
 from bayesmeta.models.sets import ModelSet, blaming
+from bayesmeta.publication import note_on_intervals
 from bayesmeta.results.dm import predictive_error
 from bayesmeta.results.loo import cross_validate
 from bayesmeta.results.settings import Settings
@@ -118,6 +119,10 @@ class Job:
         row |= direct | _baselines(model)
         if limit := model.limit_of_counts():
             warn(limit)
+        if model.bias is not None and (
+            note := note_on_intervals(model.bias, model.studies, "rest largely on their prior")
+        ):
+            warn(note)
         if fit is not None and self.scores:
             score = cross_validate(fit, None, None)
             score.warn()

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesmeta._version import __version__
 from bayesmeta.models.prior import Prior
+from bayesmeta.publication import PublicationBias
 from bayesmeta.util.errors import InputError, listing
 
 FORMAT = 1
@@ -118,7 +119,9 @@ def _encoded(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """JSON's form of a prior, a labelled matrix, or a NumPy number or array."""
+    """JSON's form of a prior, a filter, a labelled matrix, or a NumPy number or array."""
+    if isinstance(value, PublicationBias):
+        return value.record()
     if isinstance(value, pd.DataFrame):
         cells = json.dumps([*(side.tolist() for side in value.axes), value.to_numpy().tolist()])
         return hashlib.sha256(cells.encode()).hexdigest()

@@ -19,6 +19,7 @@ from bayesmeta.data.formula import Moderators
 from bayesmeta.data.io.source import Source
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.models.sets import further_options
+from bayesmeta.publication import PublicationBias
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import validate
 from bayesmeta.util.errors import warn
@@ -41,6 +42,7 @@ def fit_many(
     shared_control: str | Sequence[str] = (),
     priors: Priors = None,
     likelihood: str | None = None,
+    bias: PublicationBias | None = None,
     scores: bool = False,
     draws: int | None = None,
     chains: int | None = None,
@@ -71,9 +73,9 @@ def fit_many(
         As for `analyze`.
     shared_control : str or list of str, optional
         The ``group`` of `Studies.with_shared_control`, within each meta-analysis.
-    priors, likelihood : optional
-        As for a model, such as ``"published"`` and ``"exact"``. Each applies to every model that
-        does not set it itself.
+    priors, likelihood, bias : optional
+        As for a model, such as ``"published"``, ``"exact"`` and a `PublicationBias`. Each applies
+        to every model that does not set it itself.
     scores : bool, default False
         Add ``dm``, ``elpd`` and ``elpd_se``, to compare the models within a group. It is slower.
     draws, chains : int, optional
@@ -101,7 +103,8 @@ def fit_many(
         the ``by`` columns, ``model``, ``k``; ``mu`` with ``mu_sd``, ``mu_lower``, ``mu_upper`` and
         ``mu_p_positive``, and the same for each ``beta[term]``; the median ``tau`` with
         ``tau_lower`` and ``tau_upper``; ``pred_lower``, ``pred_upper`` and ``n_modes`` for a new
-        study; ``measure``, ``converged``, ``sampler`` and the group's ``seed``; and the texts
+        study; with a filter, each ``publication[interval]`` with its ``_lower`` and ``_upper``;
+        ``measure``, ``converged``, ``sampler`` and the group's ``seed``; and the texts
         ``warnings`` and ``error``, which are empty if all went well.
 
     Examples
@@ -117,7 +120,7 @@ def fit_many(
     settings = Settings.checked(*lengths, seed, "auto", None, None)
     with _folder.rescuing(folder):
         chosen = choose(models, moderators, cluster, further_options(cluster, groups, related))
-        chosen = with_options(chosen, priors=priors, likelihood=likelihood)
+        chosen = with_options(chosen, priors=priors, likelihood=likelihood, bias=bias)
         loaded = load(frame, by, reading)
         parts = Groups(loaded.frame, by)
         _table.require_free_names(parts.by)

@@ -6,6 +6,7 @@ ratio of 2 lies at ``log(2)``.
 """
 
 from bayesmeta.plot.bubble_plot import bubble
+from bayesmeta.plot.filter_plot import publication_bias
 from bayesmeta.plot.forest_plot import forest
 from bayesmeta.plot.parameter_plots import inclusion, prior_posterior, trace
 from bayesmeta.plot.predictive_plots import gmodel, mixture_weights, predictive, predictive_check
@@ -22,5 +23,6 @@ __all__ = [
     "predictive",
     "predictive_check",
     "prior_posterior",
+    "publication_bias",
     "trace",
 ]

@@ -94,6 +94,7 @@ def bubble(
     style.legend(
         ax, entries, text.literal(text.paragraph([clause], style.extent(ax)[0], 9)) or None
     )
+    style.footnote(ax, text.paragraph(inputs.note_on_filters([item]), style.extent(ax)[0], 8))
     return inputs.marked(ax, fit)
 
 

@@ -199,6 +199,7 @@ def _notes(
     notes, scale = [], find_measure(measure)
     if clause := inputs.condition(items, None):
         notes.append(f"A model with moderators is {clause}.")
+    notes += inputs.note_on_filters(items)
     for item in items:
         if isinstance(item.result, InfiniteResult):
             notes.append(f"The estimate of '{text.fitted(item.name, 170, 8)}' is infinite.")
@@ -267,11 +268,11 @@ def _densities(items: list[Named], focus: Named | None) -> dict[str, EffectDistr
         return item is not focus, not any_shape
 
     def is_unlike(item: Named) -> bool:
-        """Whether it differs from the main model in its likelihood or its source of priors."""
+        """Whether it differs from the main model in its likelihood, filter or source of priors."""
         if focus is None or not (item.is_fit and focus.is_fit):
             return False
         models = item.result.model, focus.result.model
-        return len({(model.about.outcome, model.published) for model in models}) > 1
+        return len({(x.about.outcome, x.published, x.bias) for x in models}) > 1
 
     def shortfall(item: Named) -> float:
         fit = item.result

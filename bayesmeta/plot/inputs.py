@@ -66,6 +66,10 @@ class Named:
         return isinstance(self.result, Fit)
 
     @property
+    def is_filtered(self) -> bool:
+        return self.is_fit and self.result.model.bias is not None
+
+    @property
     def converged(self) -> bool:
         return not self.is_fit or bool(self.result.converged)
 
@@ -141,6 +145,17 @@ def condition(items: Sequence[Named], at: At, varied: str | None = None) -> str:
         return f"averaged over the studies' own values of {listing(names, 5)}"
     averaged = tuple(name for name in names if name not in at)
     return Condition(at, averaged).clause(Units(0))
+
+
+def note_on_filters(items: Sequence[Named], *, estimates: bool = False) -> list[str]:
+    """That a model with a publication filter need not follow the studies drawn beside it."""
+    if not (filtered := [item for item in items if item.is_filtered]):
+        return []
+    who = "The model" if len(items) == 1 else "A model with a publication filter"
+    if len(items) > 1 and not all("filter" in item.name for item in filtered):
+        who += f" ({listing([text.fitted(item.name, 170, 8) for item in filtered], 3)})"
+    what = "the estimates of all studies" if estimates else "all studies"
+    return [f"{who} describes {what}, published or not, so it need not follow those shown."]
 
 
 def of_observed_effects(density: EffectDistribution) -> bool:

@@ -81,9 +81,24 @@ def prior_posterior(
 def with_priors(fit: Fit) -> dict[str, Parameter]:
     """The parameters by name, slopes last. A prior that has no draws of its name is passed over."""
     found: dict[str, Parameter] = {}
-    for key, prior in sorted(fit.model.priors.items(), key=lambda item: item[0] in _SLOPES):
-        found |= (_slopes if key in _SLOPES else _parameters)(fit, key, prior)
+    priors = fit.model.priors
+    for key in (key for key in priors if key not in _SLOPES):
+        found |= _parameters(fit, key, priors[key])
+    found |= _weights(fit)
+    for key in (key for key in priors if key in _SLOPES):
+        found |= _slopes(fit, key, priors[key])
     return found
+
+
+def _weights(fit: Fit) -> dict[str, Parameter]:
+    """A publication filter's. Each is a sum of the last shares of a flat Dirichlet."""
+    labels = [] if fit.model.bias is None else fit.model.bias.labels
+    return {
+        f"publication[{label}]": Parameter(
+            fit.scalars[f"publication[{label}]"], Prior("Beta", alpha=len(labels) - i, beta=i)
+        )
+        for i, label in enumerate(labels[1:], 1)
+    }
 
 
 def _parameters(fit: Fit, key: str, prior: Prior) -> dict[str, Parameter]:

@@ -127,6 +127,7 @@ def overlay(
     heading = text.literal(text.paragraph([text.capitalised(heading)], room, 9))
     style.legend(ax, entries, heading or None)
     notes = outline.notes([line.shape for line in lines], measure)
+    notes += inputs.note_on_filters(items, estimates=variance > 0)
     style.footnote(ax, text.paragraph(notes, room, 8))
     return ax
 

@@ -78,6 +78,8 @@ def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]
         drawings["priors"] = partial(plot.prior_posterior, fit)
     if not fit.sampler_kind.independent:
         drawings["trace"] = partial(plot.trace, fit)
+    if (filtered := analysis.filtered_fit) is not None:
+        drawings["bias"] = partial(plot.publication_bias, filtered)
     if asked.sensitivity.answer is not None:
         drawings["sensitivity"] = asked.sensitivity.answer.plot
     if asked.small_studies.answer is not None:

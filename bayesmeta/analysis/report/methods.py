@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bayesmeta._version import __version__
+from bayesmeta.analysis.bias import Cause, Twins
 from bayesmeta.analysis.cross_checks import used
 from bayesmeta.analysis.result import Analysis
 from bayesmeta.answers.phrases import joined
@@ -34,7 +35,22 @@ _LOO = Citation(
     "Vehtari et al. (2017). Practical Bayesian model evaluation using leave-one-out "
     "cross-validation and WAIC. Statistics and Computing 27(5).",
 )
+_STEPS = Citation(
+    "Vevea and Hedges",
+    "Vevea and Hedges (1995). A general linear model for estimating effect size in the presence "
+    "of publication bias. Psychometrika 60, 419–435.",
+)
+_WEIGHTS = Citation(
+    "Maier, Bartoš and Wagenmakers",
+    "Maier, Bartoš and Wagenmakers (2023). Robust Bayesian meta-analysis: Addressing publication "
+    "bias with model-averaging. Psychological Methods 28, 107–122.",
+)
 _RATE_RATIO = "The first group's events were binomial, given the events of both groups"
+_SHAPE_OR_FILTER = (
+    "The shape of the effects was compared by cross-validation with normal effects under a "
+    "publication filter, and also under a two-sided one (p = 0.05) if there were significant "
+    "results on both sides."
+)
 _LIKELIHOODS = {
     "OR": "Each table had the noncentral hypergeometric likelihood, given both its margins",
     "IRR": _RATE_RATIO,
@@ -70,7 +86,7 @@ class Bibliography:
 
 def methods(analysis: Analysis) -> Methods:
     works = Bibliography()
-    parts = [part(analysis, works) for part in (_models, _choice, _headline, _cross_checks)]
+    parts = [x(analysis, works) for x in (_models, _choice, _headline, _bias, _cross_checks)]
     return Methods(joined(_data(analysis), *parts), works.references)
 
 
@@ -119,7 +135,7 @@ def _choice(analysis: Analysis, works: Bibliography) -> str:
         "the most conventional for the design, unless another predicted clearly better, with and "
         "without any outlying effect. Unconverged fits, the fixed-effect model and the "
         "discrete mixture were passed over where there was another."
-    ) + " Only models with the likelihood and priors below were candidates." * bool(
+    ) + f" Only models with the {analysis.variant.settings} below were candidates." * bool(
         analysis.variant.suffix
     )
 
@@ -176,6 +192,30 @@ def _published(analysis: Analysis, works: Bibliography) -> list[str]:
             is_headline = name == analysis.headline
             sentences.append(said if is_headline else f"In the model {name!r}, t{said[1:]}")
     return sentences
+
+
+def _bias(analysis: Analysis, works: Bibliography) -> str:
+    check, fit = analysis.bias_check, analysis.filtered_fit
+    compared = _SHAPE_OR_FILTER * (check.cause not in (None, Cause.UNCHECKED))
+    if fit is None or (bias := fit.model.bias) is None:
+        return compared
+    selection = works.cite("a step-function selection model", _STEPS)
+    own, name = bias.description(fit.studies.measure), fit.model.with_bias(None).about.name
+    prior = works.cite("a flat cumulative Dirichlet prior", _WEIGHTS)
+    weighed = [x for x in check.twins if x.factor is not None]
+    drawn = ", by the Savage–Dickey ratio where the model was sampled"
+    return joined(
+        f"The reported model was {selection}, with {own}."
+        if check.reported
+        else f"Publication bias was assessed by {selection}: the {name} model was refitted with "
+        f"{own}. That direction was taken from the pooled estimate.",
+        f"The weights of publication had {prior}, which for one step is uniform from 0 to 1.",
+        "The filter's Bayes factor was computed against the same model without it"
+        f"{drawn * any(x.filtered.nodes is None for x in weighed)}." * bool(weighed),
+        "The same filter was applied to the smooth mixture, which does not assume normal effects."
+        * isinstance(check.mixture, Twins),
+        compared,
+    )
 
 
 def _cross_checks(analysis: Analysis, works: Bibliography) -> str:

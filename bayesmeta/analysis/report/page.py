@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bayesmeta.analysis import printing
+from bayesmeta.analysis import bias_tables, printing
 from bayesmeta.analysis.cross_checks import legend
 from bayesmeta.analysis.report import figures
 from bayesmeta.analysis.report.further import Further
@@ -53,6 +53,7 @@ def page(analysis: Analysis, asked: Further, pictures: figures.Pictures) -> str:
         terms=_terms(analysis),
         heterogeneity=_heterogeneity(asked),
         small_studies=_small_studies(asked),
+        bias=_numbers(bias_tables.table(analysis.bias_check), "Model"),
         comparisons=[(x, _comparison(analysis, table)) for x, table in analysis.score_tables],
         cross_checks=_numbers(checks, "Method"),
         legend=legend(analysis.cross_checks),

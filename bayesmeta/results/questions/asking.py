@@ -201,7 +201,9 @@ class Questions:
         It tries narrower and wider priors, another distribution of effects, other sampling
         correlations where one was assumed, and dropping each study or cluster. Published priors are
         checked against the defaults. With five studies or clusters or fewer, any other prior of
-        ``tau`` is checked against the published priors, if the measure has them.
+        ``tau`` is checked against the published priors, if the measure has them. With ten or more,
+        it tries a publication filter in the direction of the pooled estimate, if the model takes
+        one. A model that has a filter is tried without it.
 
         Parameters
         ----------

@@ -102,6 +102,8 @@ class Sensitivity(Refits):
     #: The row, if any, whose model ignores a dependence that the fit allows for.
     unclustered: str | None
     skipped: Skipped
+    #: What there is to say of the check of a publication filter, or of its absence.
+    on_filter: str = ""
 
     @property
     def fitted(self) -> Interval:

@@ -15,6 +15,7 @@ from bayesmeta.results.loo import partition, refit_budget
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions import effects, scope, verdicts
 from bayesmeta.results.questions.checks import Cumulative, Sensitivity, Skipped
+from bayesmeta.results.questions.filter_checks import other_filter
 from bayesmeta.util import validate
 from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
 from bayesmeta.util.progress import Progress
@@ -48,10 +49,10 @@ def sensitivity(
     # A model's only cluster cannot be dropped, so its effects are.
     without = _without_each(fit, units.cluster if units.clusters > 1 else cluster, budget)
     models, unclustered, skipped = _other_assumptions(fit.model)
-    rows = _table(fitted | _refit_all(fit, models | without, level))
-    return Sensitivity(
-        measure, units, scope.overall(fit), rows, level, cut, len(without), unclustered, skipped
-    )
+    filtering = other_filter(fit, units)
+    rows = _table(fitted | _refit_all(fit, models | filtering.models | without, level))
+    found = measure, units, scope.overall(fit), rows, level, cut, len(without)
+    return Sensitivity(*found, unclustered, skipped, filtering.note)
 
 
 def _other_assumptions(model: FittedModel) -> tuple[Models, str | None, Skipped]:

@@ -126,6 +126,7 @@ def sensitivity(found: checks.Sensitivity) -> str:
         f"{listing(close, 6)}."
         if close
         else "",
+        found.on_filter,
         _undetermined(found),
         _uncounted(found),
         _dropped(found),

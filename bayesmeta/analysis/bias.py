@@ -1,0 +1,246 @@
+"""What an analysis may say of publication bias, and of a shape that a filter might explain."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum, auto
+
+from bayesmeta.analysis.evidence import Evidence, Outlier
+from bayesmeta.analysis.headline import preference
+from bayesmeta.analysis.interpretation import Interpretation
+from bayesmeta.analysis.shape import judges_of
+from bayesmeta.analysis.variant import SMALL_CELL, least_cells
+from bayesmeta.data.measures import find_measure
+from bayesmeta.publication import PublicationBias
+from bayesmeta.results import marginals
+from bayesmeta.results.filter_factor import Factor, filter_factor
+from bayesmeta.results.fit import Fit
+from bayesmeta.results.marginals import Marginal
+from bayesmeta.results.protocols import FittedModel
+from bayesmeta.results.questions.average_answer import MODERATE
+from bayesmeta.results.questions.averaging import pooled_direction
+from bayesmeta.results.questions.filter_checks import FEWEST_FOR_A_FILTER, most_effects
+from bayesmeta.util.errors import InputError
+
+_TWO_SIDED = PublicationBias(cuts=(0.05,), direction="either")
+
+
+class Unchecked(StrEnum):
+    """Why no filter was fitted."""
+
+    COVARIANCE = auto()
+    SPARSE = auto()
+    CLUSTERS = auto()
+    TOO_MANY = auto()
+    NO_MODEL = auto()
+    UNCONVERGED = auto()
+
+
+class Verdict(StrEnum):
+    #: Evidence for a filter from a model that lets the effects take any shape.
+    FILTER = auto()
+    #: From the normal model alone: the other has less, or was not fitted.
+    FILTER_IF_NORMAL = auto()
+    OPEN = auto()
+    AGAINST = auto()
+
+
+class Cause(StrEnum):
+    """What accounts for a long tail or a second mode."""
+
+    SHAPE = auto()
+    FILTER = auto()
+    BOTH = auto()
+    INSEPARABLE = auto()
+    UNCHECKED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Twins:
+    """One model, fitted without a filter and with one."""
+
+    plain: Fit
+    filtered: Fit
+    #: The filter's Bayes factor. None for a sampled fit with several cuts.
+    factor: Factor | None
+
+    @property
+    def bias(self) -> PublicationBias:
+        assert self.filtered.model.bias is not None
+        return self.filtered.model.bias
+
+    @property
+    def shows_filter(self) -> bool:
+        return self.factor is not None and self.factor.log >= math.log(MODERATE)
+
+    @property
+    def mean(self) -> Marginal:
+        return marginals.overall_mean(self.filtered)
+
+    @property
+    def plain_mean(self) -> Marginal:
+        return marginals.overall_mean(self.plain)
+
+    @property
+    def weights(self) -> dict[str, Marginal]:
+        """By the label of each interval past the first."""
+        labels = self.bias.labels[1:]
+        return {x: marginals.scalar(self.filtered, f"publication[{x}]") for x in labels}
+
+    @property
+    def any_shape(self) -> bool:
+        return self.plain.model.about.standing.learns_shape
+
+
+@dataclass(frozen=True, eq=False)
+class BiasCheck:
+    #: The conventional model's, or why there are none. None if the check does not apply.
+    main: Twins | Unchecked | None = None
+    #: The smooth mixture's, where the assumption of normal effects matters.
+    mixture: Twins | Unchecked | None = None
+    #: Of the long tail or the modes that the reading names.
+    cause: Cause | None = None
+    #: Normal effects with the two-sided filter, if that shows and the shape does not beat it.
+    two_sided: Twins | None = None
+    #: Whether the reported model has the filter itself.
+    reported: bool = False
+    #: Whether the reported model is of the counts, and the check of the estimates.
+    ignores_counts: bool = False
+
+    @property
+    def twins(self) -> list[Twins]:
+        return [x for x in (self.main, self.mixture, self.two_sided) if isinstance(x, Twins)]
+
+    @property
+    def verdict(self) -> Verdict | None:
+        if not isinstance(self.main, Twins):
+            return None
+        showing = [x for x in self.twins if x.shows_filter]
+        if showing:
+            return Verdict.FILTER if any(x.any_shape for x in showing) else Verdict.FILTER_IF_NORMAL
+        factor = self.main.factor
+        against = factor is not None and factor.log <= -math.log(MODERATE)
+        return Verdict.AGAINST if against else Verdict.OPEN
+
+
+def check_bias(
+    fits: Mapping[str, Fit],
+    evidence: Evidence,
+    headline: str,
+    found: Interpretation,
+    outlier: Outlier | None,
+) -> BiasCheck:
+    """``fits`` are all of an analysis, and ``evidence`` has the candidates for its headline."""
+    fit, shape = fits[headline], found.shape
+    own, measure = fit.model.bias, find_measure(fit.studies.measure)
+    due = own is not None or found.size.independent >= FEWEST_FOR_A_FILTER
+    named = shape is not None and shape.is_named and not found.unbounded
+    if measure.null is None or not (due or named):
+        return BiasCheck()
+    alike = _alike(fits, evidence, fit)
+    main = _unsuited(fit) or _conventional(alike, fit, fits)
+    check = BiasCheck(
+        main if due else None,
+        cause=Cause.UNCHECKED if named else None,
+        reported=own is not None,
+        ignores_counts=fit.model.count_family() is not None,
+    )
+    if not isinstance(main, Twins) or main.any_shape:
+        return check
+    judges = judges_of(alike)
+    if due and (main.shows_filter or (shape is not None and shape.not_normal)):
+        free = _twins(alike.fits[judges[0]], main.bias, fits) if judges else Unchecked.NO_MODEL
+        check = replace(check, mixture=free)
+    if shape is None or not named or check.ignores_counts or not judges:
+        return check
+    rows = outlier.rows if outlier is not None and shape.without_outlier else ()
+    return _with_cause(check, main, alike.fits[judges[0]], evidence.cluster, rows)
+
+
+def _alike(fits: Mapping[str, Fit], evidence: Evidence, headline: Fit) -> Evidence:
+    """The fits of the estimates, with the headline's priors where there are such."""
+    if headline.model.count_family() is None:
+        return evidence
+    others = {name: fit for name, fit in fits.items() if fit.model.count_family() is None}
+    return Evidence(others, evidence.cluster)
+
+
+def _unsuited(fit: Fit) -> Unchecked | None:
+    if fit.studies.has_covariance:
+        return Unchecked.COVARIANCE
+    if (family := fit.model.count_family()) is not None:
+        small = (least_cells(family.counts) < SMALL_CELL).mean()
+        if small >= 0.5 or not all(family.counts.bounds):
+            return Unchecked.SPARSE
+    return None
+
+
+def _conventional(alike: Evidence, headline: Fit, fits: Mapping[str, Fit]) -> Twins | Unchecked:
+    """Those of the first normal model that takes a filter, or else of a filtered headline."""
+    own = headline.model.bias
+    bias = own or PublicationBias(direction=pooled_direction(headline))
+    ranked = (alike.fits[x] for x in sorted(alike.fits, key=lambda x: preference(alike, x)))
+    normal = [x for x in ranked if x.model.about.standing.is_normal and x.model.bias == own]
+    normal.sort(key=lambda x: x is not headline)
+    able = [x for x in normal if _with_bias(x.model, bias)] + [headline] * (own is not None)
+    return _twins(able[0], bias, fits) if able else Unchecked.NO_MODEL
+
+
+def _with_bias(model: FittedModel, bias: PublicationBias) -> FittedModel | None:
+    try:
+        return model.with_bias(bias)
+    except InputError:
+        return None
+
+
+def _twins(fit: Fit, bias: PublicationBias, fits: Mapping[str, Fit]) -> Twins | Unchecked:
+    if (key := ("twins", bias)) not in fit.cache:
+        fit.cache[key] = _fitted_twins(fit, bias, fits)
+    found: Twins | Unchecked = fit.cache[key]
+    return found
+
+
+def _fitted_twins(fit: Fit, bias: PublicationBias, fits: Mapping[str, Fit]) -> Twins | Unchecked:
+    if (model := _with_bias(fit.model, bias)) is None:
+        return Unchecked.NO_MODEL if fit.model.cluster is None else Unchecked.CLUSTERS
+    if fit.model.bias != bias and len(fit.studies) > most_effects(model):
+        return Unchecked.TOO_MANY
+    plain, filtered = (_fitted(x, fit, fits) for x in (model.with_bias(None), model))
+    if not (plain.converged and filtered.converged):
+        return Unchecked.UNCONVERGED
+    return Twins(plain, filtered, filter_factor(filtered))
+
+
+def _fitted(model: FittedModel, like: Fit, fits: Mapping[str, Fit]) -> Fit:
+    """The analysis's own fit of this model if it has one, so that its numbers are the table's."""
+    for fit in (like, *fits.values()):
+        if fit.model.title() == model.title() and fit.model.priors == model.priors:
+            return fit
+    # Nothing that is said of an exact fit depends on its seed, not even where a twin is sampled.
+    settings = like.settings if like.nodes is None else replace(like.settings, seed=0)
+    return model.sample(settings, like.progressbar)
+
+
+def _with_cause(
+    check: BiasCheck, main: Twins, judge: Fit, cluster: str | None, rows: tuple[int, ...]
+) -> BiasCheck:
+    """Set the mixture against normal effects with a filter, without these outlying rows."""
+    rivals, studies = {"main": main}, judge.studies
+    sides = (PublicationBias(direction=x).counts(studies)[0] for x in ("greater", "less"))
+    # A filter on both sides makes a dip at no effect, and so two modes.
+    if all(sides) and main.bias.direction != "either":
+        if not isinstance(second := _twins(main.plain, _TWO_SIDED, {}), Twins):
+            return check
+        rivals["two-sided"] = second
+    scored = Evidence({"shape": judge} | {name: x.filtered for name, x in rivals.items()}, cluster)
+    scored = scored.without(rows) if rows else scored
+    if all(scored.is_better("shape", name) for name in rivals):
+        both = isinstance(check.mixture, Twins) and check.mixture.shows_filter
+        return replace(check, cause=Cause.BOTH if both else Cause.SHAPE)
+    beaten = any(scored.is_better(name, "shape") for name in rivals)
+    other = rivals.get("two-sided")
+    return replace(
+        check,
+        cause=Cause.FILTER if beaten else Cause.INSEPARABLE,
+        two_sided=other if other and other.shows_filter and check.main else None,
+    )

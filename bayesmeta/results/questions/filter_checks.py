@@ -1,0 +1,60 @@
+"""When a publication filter is tried unasked, and its place in a sensitivity analysis."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from bayesmeta.data.measures import find_measure
+from bayesmeta.publication import PublicationBias
+from bayesmeta.results.protocols import FittedModel
+from bayesmeta.results.questions.averaging import pooled_direction
+from bayesmeta.results.questions.scope import Units
+from bayesmeta.util.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesmeta.results.fit import Fit
+
+#: Independent studies, or clusters.
+FEWEST_FOR_A_FILTER = 10
+WITH_FILTER, WITHOUT_FILTER = "with a publication filter", "without the publication filter"
+#: With more effects a filtered normal model, or mixture, takes over some ten seconds.
+_MOST, _MOST_FOR_A_MIXTURE = 2000, 200
+
+
+def most_effects(model: FittedModel) -> int:
+    """The most for which this model is fitted with a filter that nobody asked for."""
+    return _MOST_FOR_A_MIXTURE if model.about.standing.learns_shape else _MOST
+
+
+@dataclass(frozen=True)
+class FilterCheck:
+    #: The check's model by the name of its row, if there is one.
+    models: dict[str, FittedModel]
+    #: What the reading says of it, or of why there is none.
+    note: str = ""
+
+
+def other_filter(fit: "Fit", units: Units) -> FilterCheck:
+    """A filtered model without its filter, and any other with the usual one."""
+    model, measure = fit.model, fit.studies.measure
+    if model.bias is not None:
+        if model.is_extended:
+            return FilterCheck({}, "An extended model cannot be tried without its filter.")
+        return FilterCheck({WITHOUT_FILTER: model.with_bias(None)})
+    if find_measure(measure).null is None or (units.clusters or units.k) < FEWEST_FOR_A_FILTER:
+        return FilterCheck({})
+    bias = PublicationBias(direction=pooled_direction(fit))
+    try:
+        filtered = model.with_bias(bias)
+    except InputError:
+        return FilterCheck({}, "A publication filter was not tried, because this model takes none.")
+    if units.k > (most := most_effects(model)):
+        return FilterCheck(
+            {},
+            f"A publication filter was not tried, because that is slow past {units.count(most)}; "
+            "fit one with bias=.",
+        )
+    return FilterCheck(
+        {WITH_FILTER: filtered},
+        f"The check {WITH_FILTER} supposes that {bias.favoured(measure)}, the side of the pooled "
+        "estimate, were favoured. It adjusts somewhat even where they were not.",
+    )

@@ -107,7 +107,7 @@ def _heterogeneity(analysis: bm.Analysis, text: str) -> Iterator[str]:
 
 def _rivals(analysis: bm.Analysis) -> tuple[pd.DataFrame, str]:
     """The scores of the models with the headline's likelihood and priors, and their names' end."""
-    end = "".join(_find(r"(, (?:exact|\w+ priors).*)", analysis.headline))
+    end = "".join(_find(r"(, (?:exact|filtered|\w+ priors).*)", analysis.headline))
     counted = analysis.to_dict()["comparison_of_counts"]
     table = pd.DataFrame(counted).set_index("model") if counted else analysis.comparison
     return table[table.index.str.endswith(end)], end

@@ -13,6 +13,7 @@ from bayesmeta.analysis.variant import SMALL_CELL, least_cells
 from bayesmeta.data.measures import find_measure
 from bayesmeta.publication import PublicationBias
 from bayesmeta.results import marginals
+from bayesmeta.results.about import Standing
 from bayesmeta.results.filter_factor import Factor, filter_factor
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.marginals import Marginal
@@ -20,9 +21,12 @@ from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions.average_answer import MODERATE
 from bayesmeta.results.questions.averaging import pooled_direction
 from bayesmeta.results.questions.filter_checks import FEWEST_FOR_A_FILTER, most_effects
+from bayesmeta.samplers.protocol import GIBBS
 from bayesmeta.util.errors import InputError
 
 _TWO_SIDED = PublicationBias(cuts=(0.05,), direction="either")
+#: Effects times the length of a chain. A filtered mixture that mixes badly stops at this.
+_MOST_WORK = 2_000_000
 
 
 class Unchecked(StrEnum):
@@ -94,14 +98,13 @@ class Twins:
 
 @dataclass(frozen=True, eq=False)
 class BiasCheck:
-    #: The conventional model's, or why there are none. None if the check does not apply.
+    #: The conventional model's, or why there are none. None if the check does not apply. Unless
+    #: the filter was asked for, it is the two-sided one if that has the better evidence.
     main: Twins | Unchecked | None = None
     #: The smooth mixture's, where the assumption of normal effects matters.
     mixture: Twins | Unchecked | None = None
     #: Of the long tail or the modes that the reading names.
     cause: Cause | None = None
-    #: Normal effects with the two-sided filter, if that shows and the shape does not beat it.
-    two_sided: Twins | None = None
     #: Whether the reported model has the filter itself.
     reported: bool = False
     #: Whether the reported model is of the counts, and the check of the estimates.
@@ -109,7 +112,7 @@ class BiasCheck:
 
     @property
     def twins(self) -> list[Twins]:
-        return [x for x in (self.main, self.mixture, self.two_sided) if isinstance(x, Twins)]
+        return [x for x in (self.main, self.mixture) if isinstance(x, Twins)]
 
     @property
     def verdict(self) -> Verdict | None:
@@ -147,14 +150,28 @@ def check_bias(
     )
     if not isinstance(main, Twins) or main.any_shape:
         return check
-    judges = judges_of(alike)
+    tried = _rivals(main) if named or (main.shows_filter and own is None) else [main]
+    rivals = [x for x in tried if isinstance(x, Twins)]
+    # A one-sided filter mistakes a two-sided one for a large shift of the mean.
+    if due and own is None and (best := max(rivals, key=_log_factor)).shows_filter:
+        check = replace(check, main=(main := best))
+    judge = next((alike.fits[name] for name in judges_of(alike)), None)
     if due and (main.shows_filter or (shape is not None and shape.not_normal)):
-        free = _twins(alike.fits[judges[0]], main.bias, fits) if judges else Unchecked.NO_MODEL
-        check = replace(check, mixture=free)
-    if shape is None or not named or check.ignores_counts or not judges:
+        check = replace(check, mixture=_twins(judge, main.bias, fits) if judge else _lack(fits))
+    if not (shape and named and judge) or check.ignores_counts or rivals != tried:
         return check
     rows = outlier.rows if outlier is not None and shape.without_outlier else ()
-    return _with_cause(check, main, alike.fits[judges[0]], evidence.cluster, rows)
+    cause = _cause(judge, rivals, evidence.cluster, rows)
+    both = cause is Cause.SHAPE and check.verdict is Verdict.FILTER
+    return replace(check, cause=Cause.BOTH if both else cause)
+
+
+def _lack(fits: Mapping[str, Fit]) -> Unchecked:
+    """Why no model judges the shape."""
+    failed = (
+        x.model.about.standing is Standing.ANY_SHAPE and not x.converged for x in fits.values()
+    )
+    return Unchecked.UNCONVERGED if any(failed) else Unchecked.NO_MODEL
 
 
 def _alike(fits: Mapping[str, Fit], evidence: Evidence, headline: Fit) -> Evidence:
@@ -218,29 +235,32 @@ def _fitted(model: FittedModel, like: Fit, fits: Mapping[str, Fit]) -> Fit:
             return fit
     # Nothing that is said of an exact fit depends on its seed, not even where a twin is sampled.
     settings = like.settings if like.nodes is None else replace(like.settings, seed=0)
+    usual = GIBBS.longest_chain(k := len(model.studies))
+    if model.about.standing.learns_shape and settings.sampler == "auto":
+        settings = replace(settings, max_draws=max(min(_MOST_WORK // k, usual), settings.draws))
     return model.sample(settings, like.progressbar)
 
 
-def _with_cause(
-    check: BiasCheck, main: Twins, judge: Fit, cluster: str | None, rows: tuple[int, ...]
-) -> BiasCheck:
-    """Set the mixture against normal effects with a filter, without these outlying rows."""
-    rivals, studies = {"main": main}, judge.studies
+def _rivals(first: Twins) -> list[Twins | Unchecked]:
+    """With the two-sided filter too where it could act: it makes a dip, and so two modes."""
+    studies = first.plain.studies
     sides = (PublicationBias(direction=x).counts(studies)[0] for x in ("greater", "less"))
-    # A filter on both sides makes a dip at no effect, and so two modes.
-    if all(sides) and main.bias.direction != "either":
-        if not isinstance(second := _twins(main.plain, _TWO_SIDED, {}), Twins):
-            return check
-        rivals["two-sided"] = second
-    scored = Evidence({"shape": judge} | {name: x.filtered for name, x in rivals.items()}, cluster)
+    if not all(sides) or first.bias.direction == "either":
+        return [first]
+    return [first, _twins(first.plain, _TWO_SIDED, {})]
+
+
+def _log_factor(twins: Twins) -> float:
+    return -math.inf if twins.factor is None else twins.factor.log
+
+
+def _cause(judge: Fit, rivals: list[Twins], cluster: str | None, rows: tuple[int, ...]) -> Cause:
+    """Set the mixture against normal effects with each filter, without these outlying rows."""
+    filtered = {x.bias.direction: x.filtered for x in rivals}
+    scored = Evidence({"shape": judge} | filtered, cluster)
     scored = scored.without(rows) if rows else scored
-    if all(scored.is_better("shape", name) for name in rivals):
-        both = isinstance(check.mixture, Twins) and check.mixture.shows_filter
-        return replace(check, cause=Cause.BOTH if both else Cause.SHAPE)
-    beaten = any(scored.is_better(name, "shape") for name in rivals)
-    other = rivals.get("two-sided")
-    return replace(
-        check,
-        cause=Cause.FILTER if beaten else Cause.INSEPARABLE,
-        two_sided=other if other and other.shows_filter and check.main else None,
+    if all(scored.is_better("shape", name) for name in filtered):
+        return Cause.SHAPE
+    return (
+        Cause.FILTER if any(scored.is_better(x, "shape") for x in filtered) else Cause.INSEPARABLE
     )

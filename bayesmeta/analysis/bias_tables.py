@@ -21,7 +21,6 @@ def as_dict(check: BiasCheck) -> dict[str, Any]:
         "in_headline": check.reported,
         "main": _record(check.main),
         "mixture": _record(check.mixture),
-        "two_sided": _record(check.two_sided),
     }
 
 
@@ -53,7 +52,7 @@ def table(check: BiasCheck) -> pd.DataFrame:
     """A row for each model that was fitted with and without a filter."""
     rows = {}
     for twins in check.twins:
-        name = twins.plain.model.about.name + ", two-sided filter" * (twins is check.two_sided)
+        name = twins.plain.model.about.name
         means = (
             "{} ({}, {})".format(
                 *reported_together(twins.plain.studies.measure, x.interval(), x.mcci)

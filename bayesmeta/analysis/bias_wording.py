@@ -5,7 +5,7 @@ import math
 from bayesmeta.analysis.bias import BiasCheck, Cause, Twins, Unchecked, Verdict
 from bayesmeta.analysis.interpretation import Interpretation
 from bayesmeta.analysis.shape import LongTail
-from bayesmeta.answers.phrases import impossible, joined, odds, reported_together
+from bayesmeta.answers.phrases import impossible, joined, reported_together
 from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
 from bayesmeta.publication import note_on_intervals
@@ -17,6 +17,7 @@ from bayesmeta.util.errors import enumerated
 
 #: In posterior SDs: a shift of the mean that is almost nothing, and one that is much the same.
 _SLIGHT, _SAME = 0.1, 0.5
+_LARGEST = 1000
 #: Each completes "because".
 _WHY_NOT = {
     Unchecked.COVARIANCE: "a publication filter needs independent sampling errors",
@@ -41,7 +42,6 @@ def paragraph(check: BiasCheck, found: Interpretation) -> str:
         _evidence(check, main),
         _adjustment(check, main, found),
         _any_shape(check, main),
-        _two_sided(check),
         _ignored(check, main, found),
         "" if impossible(measure, found.pooled.mean) else impossible(measure, means),
         _funnel(check, found),
@@ -50,15 +50,16 @@ def paragraph(check: BiasCheck, found: Interpretation) -> str:
 
 def _opening(check: BiasCheck, main: Twins, found: Interpretation) -> str:
     measure = found.pooled.measure
+    favoured = main.bias.favoured(measure)
     if check.reported:
         return (
             f"The results above allow for {main.bias.description(measure)}, and so describe all "
             "studies, published or not."
         )
-    return (
-        f"Publication bias was checked by fitting a filter that favours {main.bias.favoured(measure)} "
-        "(one-sided p ≤ 0.025), a direction taken from the pooled estimate."
-    )
+    start = f"Publication bias was checked by fitting a filter that favours {favoured}"
+    if main.bias.direction == "either":
+        return f"{start} (two-sided p ≤ 0.05), which suits these data better than a one-sided one."
+    return f"{start} (one-sided p ≤ 0.025), a direction taken from the pooled estimate."
 
 
 def _significance(check: BiasCheck, main: Twins, found: Interpretation) -> str:
@@ -89,11 +90,10 @@ def factor(twins: Twins) -> str:
     if twins.factor is None:
         return ""
     log, error = twins.factor
-    if error and log > math.log(LARGEST_FROM_DRAWS):
-        return f"over {LARGEST_FROM_DRAWS}"
-    size = odds(abs(log))
-    if abs(log) < math.log(100):
-        size = rounded(math.exp(abs(log)), 2, math.exp(abs(log)) * error)
+    largest = LARGEST_FROM_DRAWS if error else _LARGEST
+    if abs(log) > math.log(largest):
+        return f"over {largest:,}" if log > 0 else f"under 1/{largest:,}"
+    size = rounded(math.exp(abs(log)), 2, math.exp(abs(log)) * error)
     return size if log > 0 or size in ("1", "1.0") else f"1/{size}"
 
 
@@ -106,7 +106,7 @@ def _evidence(check: BiasCheck, main: Twins) -> str:
     if main.factor is None:
         return "A sampled model with several cuts gives no Bayes factor for its filter."
     given = f"(Bayes factor {factor(main)})"
-    if_normal = not main.any_shape and (check.mixture is not None or check.two_sided is not None)
+    if_normal = check.mixture is not None
     start = "If the true effects are normal, t" if if_normal else "T"
     if main.shows_filter:
         return f"{start}here is {_strength(main)} evidence for such a filter {given}."
@@ -171,7 +171,7 @@ def _any_shape(check: BiasCheck, main: Twins) -> str:
     """Whether the evidence and the adjusted mean stand without normal effects."""
     if (free := check.mixture) is None:
         return ""
-    mimic = "Skewed true effects can look like a filter"
+    mimic = "True effects of another shape can look like a filter"
     if not isinstance(free, Twins):
         start = mimic if main.shows_filter else "These effects do not seem to be normal"
         return f"{start}, and no other shape was tried with the filter, because {_WHY_NOT[free]}."
@@ -199,17 +199,6 @@ def _any_shape(check: BiasCheck, main: Twins) -> str:
     if same:
         return f"{verdict} The adjusted value is then much the same, at {adjusted}."
     return f"{verdict} The adjusted value is then {adjusted}, so it depends on that assumption."
-
-
-def _two_sided(check: BiasCheck) -> str:
-    if (other := check.two_sided) is None:
-        return ""
-    favoured = other.bias.favoured(other.plain.studies.measure)
-    return (
-        f"With normal effects, there is {_strength(other)} evidence for a filter that favours "
-        f"{favoured} (Bayes factor {factor(other)}), which gives a pooled value of "
-        f"{_estimate(other, other.mean)}."
-    )
 
 
 def _ignored(check: BiasCheck, main: Twins, found: Interpretation) -> str:

@@ -151,7 +151,7 @@ def note_on_filters(items: Sequence[Named], *, estimates: bool = False) -> list[
     """That a model with a publication filter need not follow the studies drawn beside it."""
     if not (filtered := [item for item in items if item.is_filtered]):
         return []
-    who = "The model" if len(items) == 1 else "A model with a publication filter"
+    who = f"{'The' if len(items) == 1 else 'A'} model with a publication filter"
     if len(items) > 1 and not all("filter" in item.name for item in filtered):
         who += f" ({listing([text.fitted(item.name, 170, 8) for item in filtered], 3)})"
     what = "the estimates of all studies" if estimates else "all studies"

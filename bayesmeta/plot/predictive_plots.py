@@ -118,6 +118,8 @@ def overlay(
     _frame(ax, top, floor - (len(lines) + 0.8) * _BAND * top, floor, level)
     observed = [inputs.of_observed_effects(density) for density in found]
     subject = "" if 0 < sum(observed) < len(found) else f" of {found[0].subject}"
+    if variance and any(item.is_filtered for item in items):
+        subject = " of estimates"  # not only of those that are observed
     ax.set_ylabel(f"Density{subject}")
     style.effect_axis(ax, measure)
     heading, room = (

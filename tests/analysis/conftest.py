@@ -11,6 +11,7 @@ MODELS = {
     "fixed": 'model = "FixedEffect"',
     "two-level": 'model = "TwoLevel"',
     "three-level": 'model = "ThreeLevel"\ncluster = true',
+    "filtered": 'model = "TwoLevel"\nbias = { direction = "greater", cuts = [0.025, 0.5] }',
     "mixture": 'model = "Mixture"',
     "smooth": 'model = "Mixture"\nsmooth = true',
     "within": 'model = "Mixture"\nsmooth = true\ncluster = true',

@@ -46,6 +46,8 @@ _WEIGHTS = Citation(
     "bias with model-averaging. Psychological Methods 28, 107–122.",
 )
 _RATE_RATIO = "The first group's events were binomial, given the events of both groups"
+_DIRECTION = "That direction was taken from the pooled estimate."
+_EITHER = "It had a larger Bayes factor than a one-sided filter, which was fitted first."
 _SHAPE_OR_FILTER = (
     "The shape of the effects was compared by cross-validation with normal effects under a "
     "publication filter, and also under a two-sided one (p = 0.05) if there were significant "
@@ -208,7 +210,7 @@ def _bias(analysis: Analysis, works: Bibliography) -> str:
         f"The reported model was {selection}, with {own}."
         if check.reported
         else f"Publication bias was assessed by {selection}: the {name} model was refitted with "
-        f"{own}. That direction was taken from the pooled estimate.",
+        f"{own}. {_EITHER if bias.direction == 'either' else _DIRECTION}",
         f"The weights of publication had {prior}, which for one step is uniform from 0 to 1.",
         "The filter's Bayes factor was computed against the same model without it"
         f"{drawn * any(x.filtered.nodes is None for x in weighed)}." * bool(weighed),

@@ -65,7 +65,7 @@ def test_normal_clusters_have_no_shape_to_report(analyzed, evenly):
     for claim in ("A shape", "typical cluster", "ignores the clusters, finds"):
         assert claim not in analysis.reading
     table = analysis.fits["three-level"].sensitivity(max_refits=0).table
-    assert list(table.index[3:]) == ["non-normal effects", "non-normal clusters"]
+    assert list(table.index[3:5]) == ["non-normal effects", "non-normal clusters"]
 
 
 def test_modes_of_two_large_clusters_are_no_finding(run, evenly):

@@ -10,7 +10,7 @@ from bayesmeta.analysis.report.methods import methods
 
 def test_only_the_methods_that_were_used_are_cited(analysis):
     authors = [work.split()[0].strip(",.") for work in methods(analysis).references]
-    assert authors == ["Gelfand", "Miladinovic", "Vehtari", "Vilsmeier"]
+    assert authors == ["Gelfand", "Maier", "Miladinovic", "Vehtari", "Vevea", "Vilsmeier"]
 
 
 def of_one(analysis, name, fit):
@@ -27,7 +27,7 @@ def test_a_model_describes_and_cites_itself(analysis):
 def test_a_model_named_after_an_author_cites_nobody(analysis):
     found = of_one(analysis, "Vilsmeier", analysis.fits["two-level"])
     assert "(Vilsmeier)" in found.paragraph
-    assert found.references == []
+    assert not any("Vilsmeier" in work for work in found.references)
 
 
 def test_monte_carlo_error_is_mentioned_only_where_there_is_some(analysis):

@@ -66,6 +66,16 @@ def test_the_finding_comes_first_and_the_models_last(page, analysis):
     assert "Funnel plot" in page.values("alt")
 
 
+def test_publication_bias_has_a_section_only_where_it_was_checked(page, analysis, bcg, run):
+    assert "The publication filter in the two-level model" in page.values("alt")
+    mean = analysis.to_dict()["publication_bias"]["main"]["with_filter"]
+    assert f"{math.exp(mean['estimate']):#.3g} ({math.exp(mean['lower']):#.3g}, " in page.text
+    assert "Vevea and Hedges (1995)" in page.text
+    few = without_figures(run(bcg.subset(bcg.frame["alloc"] == "random"), "two-level"))
+    assert "bias" not in few.values("id")
+    assert "Vevea" not in few.text
+
+
 def test_the_moderators_have_tables(bcg, run):
     analysis = run(bcg, "two-level", moderators="alloc + ablat")
     text, fit = without_figures(analysis).text, analysis.fits["two-level"]

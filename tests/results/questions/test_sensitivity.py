@@ -7,6 +7,7 @@ from support import assert_mean, made, mcse, posterior
 
 import bayesmeta as bm
 from bayesmeta.results import marginals
+from bayesmeta.results.questions.filter_checks import WITH_FILTER
 from bayesmeta.results.questions.sensitivity import sensitivity, shape_name
 
 CHOSEN = {"intercept": bm.Prior("Normal", sigma=1), "tau": bm.Prior("HalfNormal", sigma=0.5)}
@@ -21,11 +22,12 @@ def test_sensitivity_rows_are_real_refits(bcg):
     expected = {
         "priors 4× narrower": bm.TwoLevel(bcg, priors=narrow),
         "without TPT Madras 1980": bm.TwoLevel(bcg.subset(np.arange(13) != 7), priors=CHOSEN),
+        WITH_FILTER: bm.TwoLevel(bcg, priors=CHOSEN, bias=bm.PublicationBias(direction="less")),
         "non-normal effects": bm.Mixture(
             bcg, smooth=True, priors={"intercept": CHOSEN["intercept"]}
         ),
     }
-    assert len(table) == 1 + 3 + 13
+    assert len(table) == 1 + 4 + 13
     for name, model in expected.items():
         mu = posterior(model.fit(seed=2), "mu")
         assert_mean(mu, np.log(table["estimate"][name]), mcse(mu))
@@ -113,7 +115,7 @@ def test_the_other_shape_is_named_by_how_it_differs(bcg):
 
 def test_another_family_is_checked_against_normal_effects(bcg_fit):
     heavy = changed(bcg_fit, about=HEAVY, other_shape=lambda: bcg_fit.model)
-    assert list(heavy.sensitivity(max_refits=0).table.index)[3:] == ["normal effects"]
+    assert list(heavy.sensitivity(max_refits=0).table.index)[3:] == ["normal effects", WITH_FILTER]
 
 
 def test_only_a_check_that_drops_the_clusters_is_marked(bcg, bcg_fit):
@@ -128,7 +130,7 @@ def test_only_a_check_that_drops_the_clusters_is_marked(bcg, bcg_fit):
 def test_a_model_without_another_shape_skips_that_check(bcg_fit):
     heavy = changed(bcg_fit, about=HEAVY, other_shape=refusing("it is one of a kind"))
     answer = heavy.sensitivity(max_refits=0)
-    assert len(answer.table) == 3
+    assert list(answer.table.index[3:]) == [WITH_FILTER]
     assert "Another shape of effects was not tried, because it is one of a kind." in answer.reading
 
 

@@ -209,6 +209,8 @@ def _ignored(check: BiasCheck, main: Twins, found: Interpretation) -> str:
         "This check takes the estimates and their p-values, not the counts, and has the scaled "
         "default priors." * check.ignores_counts,
         f"This check ignores {enumerated(lost)}." if lost else "",
+        "The model of any shape ignores the clusters."
+        * (model.cluster is not None and isinstance(check.mixture, Twins)),
         "The filter acts within clusters, and would miss any that went unpublished whole."
         * (model.cluster is not None),
     )

@@ -140,6 +140,9 @@ def test_clusters_are_allowed_for_or_said_to_be_ignored(run):
     assert "Of the 40 effects" in nested.reading
     assert "would miss any that went unpublished whole" in nested.reading
     assert "This check ignores" not in nested.reading
+    assert "any shape ignores the clusters" not in nested.reading
+    second = replace(nested.bias_check, mixture=run(grouped, "two-level").bias_check.main)
+    assert "any shape ignores the clusters" in bias_wording.paragraph(second, nested.found)
     plain = replace(run(grouped, "two-level"), cluster="paper")
     assert "This check ignores the clusters." in plain.reading
     grouped = replace(nested.found, groupings=("species",))

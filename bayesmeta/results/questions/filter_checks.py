@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 #: Independent studies, or clusters.
 FEWEST_FOR_A_FILTER = 10
 WITH_FILTER, WITHOUT_FILTER = "with a publication filter", "without the publication filter"
-#: With more effects a filtered normal model, or mixture, takes over some ten seconds.
+#: These bound the work on a filtered normal model, and on a filtered mixture.
 _MOST, _MOST_FOR_A_MIXTURE = 2000, 200
 
 

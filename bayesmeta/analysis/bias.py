@@ -237,7 +237,8 @@ def _fitted(model: FittedModel, like: Fit, fits: Mapping[str, Fit]) -> Fit:
     settings = like.settings if like.nodes is None else replace(like.settings, seed=0)
     usual = GIBBS.longest_chain(k := len(model.studies))
     if model.about.standing.learns_shape and settings.sampler == "auto":
-        settings = replace(settings, max_draws=max(min(_MOST_WORK // k, usual), settings.draws))
+        work = _MOST_WORK // (2 if marginals.has_moderated_weights(like) else 1)
+        settings = replace(settings, max_draws=max(min(work // k, usual), settings.draws))
     return model.sample(settings, like.progressbar)
 
 

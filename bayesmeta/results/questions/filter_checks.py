@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from bayesmeta.data.measures import find_measure
 from bayesmeta.publication import PublicationBias
+from bayesmeta.results.marginals import has_moderated_weights
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions.averaging import pooled_direction
 from bayesmeta.results.questions.scope import Units
@@ -47,12 +48,14 @@ def other_filter(fit: "Fit", units: Units) -> FilterCheck:
         filtered = model.with_bias(bias)
     except InputError:
         return FilterCheck({}, "A publication filter was not tried, because this model takes none.")
+    slow = "with moderators on a mixture's weights" * has_moderated_weights(fit)
     if units.k > (most := most_effects(model)):
-        return FilterCheck(
-            {},
-            f"A publication filter was not tried, because that is slow past {units.count(most)}; "
-            "fit one with bias=.",
+        slow = f"past {units.count(most)}"
+    if slow:
+        note = (
+            f"A publication filter was not tried, because that is slow {slow}; fit one with bias=."
         )
+        return FilterCheck({}, note)
     return FilterCheck(
         {WITH_FILTER: filtered},
         f"The check {WITH_FILTER} supposes that {bias.favoured(measure)}, the side of the pooled "

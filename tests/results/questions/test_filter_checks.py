@@ -40,6 +40,10 @@ def test_a_filtered_fit_is_tried_without_its_filter():
     assert "the side of the pooled estimate" not in answer.reading
 
 
+def test_a_mixture_with_moderated_weights_is_spared_the_filter(weighted):
+    assert "slow with moderators on a mixture's" in other_filter(weighted, units(weighted)).note
+
+
 def test_where_no_filter_is_tried(monkeypatch):
     def tried(model):
         fit = model.fit(seed=1)

@@ -118,6 +118,8 @@ def overlay(
     _frame(ax, top, floor - (len(lines) + 0.8) * _BAND * top, floor, level)
     observed = [inputs.of_observed_effects(density) for density in found]
     subject = "" if 0 < sum(observed) < len(found) else f" of {found[0].subject}"
+    if variance and any(item.is_filtered for item in items):
+        subject = " of estimates"  # not only of those that are observed
     ax.set_ylabel(f"Density{subject}")
     style.effect_axis(ax, measure)
     heading, room = (
@@ -127,6 +129,7 @@ def overlay(
     heading = text.literal(text.paragraph([text.capitalised(heading)], room, 9))
     style.legend(ax, entries, heading or None)
     notes = outline.notes([line.shape for line in lines], measure)
+    notes += inputs.note_on_filters(items, estimates=variance > 0)
     style.footnote(ax, text.paragraph(notes, room, 8))
     return ax
 

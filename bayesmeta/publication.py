@@ -69,6 +69,11 @@ class PublicationBias:
         return [f"p <= {self.cuts[0]:g}", *inner, f"p > {self.cuts[-1]:g}"]
 
     @property
+    def names(self) -> list[str]:
+        """Of the weights that are estimated, as a fit's summary has them."""
+        return [f"publication[{label}]" for label in self.labels[1:]]
+
+    @property
     def sidedness(self) -> str:
         return "two-sided" if self.direction == "either" else "one-sided"
 

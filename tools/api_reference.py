@@ -44,7 +44,9 @@ def returned_classes() -> tuple[type, ...]:
 
 def _entry(name: str, value: Any) -> Iterator[str]:
     is_class = inspect.isclass(value)
-    made_by_users = not is_class or hasattr(value, "to_pymc") or value in (bm.Prior, bm.PublicationBias)
+    made_by_users = (
+        not is_class or hasattr(value, "to_pymc") or value in (bm.Prior, bm.PublicationBias)
+    )
     yield f"### {name}\n"
     if made_by_users:
         yield f"`{name}{_signature(value)}`\n"

@@ -88,8 +88,8 @@ class Twins:
     @property
     def weights(self) -> dict[str, Marginal]:
         """By the label of each interval past the first."""
-        labels = self.bias.labels[1:]
-        return {x: marginals.scalar(self.filtered, f"publication[{x}]") for x in labels}
+        found = marginals.weights(self.filtered).values()
+        return dict(zip(self.bias.labels[1:], found, strict=True))
 
     @property
     def any_shape(self) -> bool:

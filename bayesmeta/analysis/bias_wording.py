@@ -78,7 +78,7 @@ def _significance(check: BiasCheck, main: Twins, found: Interpretation) -> str:
             f"None of the {k:,} {units} has such a result, so there is no excess of them for a "
             "filter to explain."
         )
-    note = note_on_intervals(main.bias, studies, "rest largely on their prior")
+    note = note_on_intervals(main.bias, studies)
     verb = "has" if counts[0] == 1 else "have"
     return joined(
         f"Of the {k:,} {units}, {counts[0]:,} {verb} such a result." * bool(counts[0]), note

@@ -132,7 +132,7 @@ def _share_below(fit: Fit, new: EffectDistribution, y: float, se: float) -> floa
     if (bias := fit.model.bias) is None:
         return float(new.cdf(y))
     steps, intervals = bias.segments()
-    weights = [1.0, *(marginals.scalar(fit, f"publication[{x}]").mean for x in bias.labels[1:])]
+    weights = [1.0, *(x.mean for x in marginals.weights(fit).values())]
     ends = np.r_[0, new.cdf(steps[1:-1] * se), 1]
     masses = np.diff([np.minimum(ends, new.cdf(y)), ends]) @ np.take(weights, intervals)
     return float(masses[0] / masses[1])

@@ -23,9 +23,8 @@ def from_fit(fit: Fit) -> dict[str, Any]:
         row |= _named(name, [x.mean, x.sd, *x.quantile(list(LIMITS)), x.probability(0, np.inf)[0]])
     flags = [name for name in fit.scalars if name.startswith("included[")]
     row |= {name: marginals.scalar(fit, name).mean for name in flags}
-    for name in (name for name in fit.scalars if name.startswith("publication[")):
-        weight = marginals.scalar(fit, name).interval()
-        row |= zip([name, f"{name}_lower", f"{name}_upper"], weight, strict=True)
+    for name, weight in marginals.weights(fit).items():
+        row |= zip([name, f"{name}_lower", f"{name}_upper"], weight.interval(), strict=True)
     tau = (
         marginals.scalar(fit, "tau").quantile(list(MEDIAN_AND_LIMITS))
         if "tau" in fit.scalars

@@ -119,9 +119,7 @@ class Job:
         row |= direct | _baselines(model)
         if limit := model.limit_of_counts():
             warn(limit)
-        if model.bias is not None and (
-            note := note_on_intervals(model.bias, model.studies, "rest largely on their prior")
-        ):
+        if model.bias is not None and (note := note_on_intervals(model.bias, model.studies)):
             warn(note)
         if fit is not None and self.scores:
             score = cross_validate(fit, None, None)

@@ -83,7 +83,7 @@ def weights(fit: Fit, level: float) -> pd.DataFrame:
     bias = fit.model.bias
     assert bias is not None
     lower, upper = tails(level)
-    posteriors = (marginals.scalar(fit, f"publication[{x}]") for x in bias.labels[1:])
+    posteriors = marginals.weights(fit).values()
     rows = [[1.0] * 5, *([x.mean, *x.quantile([lower, 0.25, 0.75, upper])] for x in posteriors)]
     table = pd.DataFrame(rows, bias.labels, ["estimate", "lower", "first", "third", "upper"])
     return table.assign(count=bias.counts(fit.studies))
@@ -104,23 +104,10 @@ def simulated(fit: Fit) -> Simulated:
 
 
 def _studies(effects: FilteredEffects, d: Draws, rng: np.random.Generator) -> Array:
-    """Shape (true or estimated, before or after, n). A true effect is drawn given its estimate.
-
-    With every weight at 1, the same steps give the studies before the filter.
-    """
-    parts, v, found = effects._fresh_parts(d, rng), effects.v, []  # noqa: SLF001
-    spread, seed = np.sqrt(parts.variances + v), rng.integers(2**32)
-    for kept in np.ones_like(d["publication"]), d["publication"]:
-        same = np.random.default_rng(seed)  # so that the curves differ only by the filter
-        chance = effects.bias.chance(kept[parts.draw, None], parts.means, spread, np.sqrt(v))
-        with np.errstate(divide="ignore"):
-            scores = np.log(parts.weights * chance) + same.gumbel(size=chance.shape)
-        chosen = scores == parts.reduced(scores, np.maximum)[parts.draw]
-        mean, variance = (parts.reduced(chosen * x) for x in (parts.means, parts.variances))
-        y = effects.bias.draw(kept[:, None], mean, np.sqrt(variance + v), np.sqrt(v), same)
-        pull = variance / (variance + v)
-        found.append([same.normal(mean + pull * (y - mean), np.sqrt(pull * v)).ravel(), y.ravel()])
-    return np.swapaxes(found, 0, 1)
+    """Shape (true or estimated, before or after, n). Both have the same random numbers."""
+    seed, forms = rng.integers(2**32), (d | {"publication": np.ones_like(d["publication"])}, d)
+    found = [effects.draw_published(form, np.random.default_rng(seed)) for form in forms]
+    return np.reshape(found, (2, 2, -1)).swapaxes(0, 1)
 
 
 def _density(values: Array, limits: tuple[float, float]) -> tuple[Array, Array]:

@@ -92,12 +92,10 @@ def with_priors(fit: Fit) -> dict[str, Parameter]:
 
 def _weights(fit: Fit) -> dict[str, Parameter]:
     """A publication filter's. Each is a sum of the last shares of a flat Dirichlet."""
-    labels = [] if fit.model.bias is None else fit.model.bias.labels
+    names = [] if fit.model.bias is None else fit.model.bias.names
     return {
-        f"publication[{label}]": Parameter(
-            fit.scalars[f"publication[{label}]"], Prior("Beta", alpha=len(labels) - i, beta=i)
-        )
-        for i, label in enumerate(labels[1:], 1)
+        name: Parameter(fit.scalars[name], Prior("Beta", alpha=len(names) - i, beta=i + 1))
+        for i, name in enumerate(names)
     }
 
 

@@ -163,10 +163,15 @@ def scalar(fit: "Fit", name: str) -> Marginal:
     if name in flags:
         included = fit.nodes.values["included"][:, flags.index(name)]
         return Discrete([0, 1], list(np.bincount(included, fit.nodes.weights, 2)))
-    if isinstance(fit.nodes, FilteredNodes) and name.startswith("publication["):
-        weights = [row for row in fit.scalars if row.startswith("publication[")]
-        return OfScales(fit.nodes.of_weight(weights.index(name)))
+    if isinstance(fit.nodes, FilteredNodes) and (bias := fit.model.bias) and name in bias.names:
+        return OfScales(fit.nodes.of_weight(bias.names.index(name)))
     return derived(fit, lambda scales: scales[name])
+
+
+def weights(fit: "Fit") -> dict[str, Marginal]:
+    """Those of its publication filter, if it has one, by their rows in the summary."""
+    bias = fit.model.bias
+    return {} if bias is None else {name: scalar(fit, name) for name in bias.names}
 
 
 def derived(fit: "Fit", function: Callable[[Draws], Array]) -> Marginal:

@@ -21,6 +21,8 @@ from bayesmeta.util.types import Array, Draws
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 #: A component with less weight than this, for every study, is left out.
 _LIGHT = 1e-7
+#: As a share of a component's posterior variance.
+_BLUR = 0.03
 
 
 class Parts(NamedTuple):
@@ -103,15 +105,20 @@ class FilteredEffects(FilterEffects):
             moments += share * np.array(raw) / total
         return moments[0], moments[1] - moments[0] ** 2
 
-    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
+    def draw_published(self, d: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The true effects and the estimates of new studies that pass the filter."""
         parts = self._fresh_parts(d, rng)
-        seen = self._seen(d, parts)
         with np.errstate(divide="ignore"):
-            scores = np.log(parts.weights * self.bias.chance(*seen) + 0 * self.y)
+            scores = np.log(parts.weights * self.bias.chance(*self._seen(d, parts)) + 0 * self.y)
         scores += rng.gumbel(size=scores.shape)
         chosen = scores == parts.reduced(scores, np.maximum)[parts.draw]
-        mean, sd = (parts.reduced(chosen * x) for x in seen[1:3])
-        return self.bias.draw(d["publication"][:, None], mean, sd, self._se, rng)
+        mean, variance = (parts.reduced(chosen * x) for x in (parts.means, parts.variances))
+        sd, pull = np.sqrt(variance + self.v), variance / (variance + self.v)
+        y = self.bias.draw(d["publication"][:, None], mean, sd, self._se, rng)
+        return np.asarray(rng.normal(mean + pull * (y - mean), np.sqrt(pull * self.v))), y
+
+    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
+        return self.draw_published(d, rng)[1]
 
     def true_moments(self, d: Draws) -> tuple[Array, Array]:
         return self.plain.true_moments(d)
@@ -150,7 +157,7 @@ class FilteredNormalEffects(FilteredEffects):
 
 
 class SmoothDrawnEffects(DrawnMixtureEffects):
-    """A smooth mixture whose components' means are all as drawn, which needs no blur."""
+    """A smooth mixture whose components' means are all as drawn."""
 
     def _weights(self, d: Draws, occupied: Occupied, w: Array, skip: object = False) -> Array:
         weights = super()._weights(d, occupied, w)
@@ -158,6 +165,16 @@ class SmoothDrawnEffects(DrawnMixtureEffects):
 
     def _blur(self) -> float:
         return 0.0
+
+    def new_effects(
+        self, d: Draws, where: Places, variance: float
+    ) -> list[tuple[Array, Array, Array]]:
+        """Each mean is blurred by a little of its own uncertainty, or narrow ones would ripple."""
+        information = (1 / (self.v + self._within(d))).sum(axis=1)
+        return [
+            (weights, means, spread + _BLUR / (weights * information + d["tau_between"] ** -2))
+            for weights, means, spread in super().new_effects(d, where, variance)
+        ]
 
     def parts(self, d: Draws) -> Parts:
         centres, sigma = probit.centres(d, self._w), d["sigma_omega"][:, None]

@@ -122,7 +122,7 @@ def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
 def _means(grid: FilteredGrid, bias: PublicationBias) -> dict[str, float]:
     values = {"mu": grid.values["intercept"], "tau": grid.values["tau"]}
     weights = grid.values.get("publication", np.ones(len(bias.cuts)))
-    values |= {f"publication[{x}]": weights[..., i] for i, x in enumerate(bias.labels[1:])}
+    values |= {name: weights[..., i] for i, name in enumerate(bias.names)}
     return {name: float((x * grid.shares).sum()) for name, x in values.items()}
 
 

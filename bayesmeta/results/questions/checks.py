@@ -4,15 +4,18 @@ The conventions are those of `numbers`.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesmeta.frequentist.asymmetry import RankTest
 from bayesmeta.results.questions.numbers import INTERVAL, Interval, shown
 from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.scope import Condition, Units
 from bayesmeta.util.types import Array
+
+if TYPE_CHECKING:
+    from bayesmeta.frequentist.asymmetry import RankTest
 
 #: The rows of the table of small-study effects.
 WEIGHTED_EGGER, RANDOM_EGGER = "Egger (weighted regression)", "Egger (random effects)"
@@ -71,7 +74,7 @@ class SmallStudies(Refits):
     se: Array
     #: The rows whose fits have not converged.
     unconverged: list[str]
-    rank_test: RankTest
+    rank_test: "RankTest"
     moderated: bool
     #: Whether the conditional estimate is PEESE's. Without a value of no effect there is none.
     takes_peese: bool | None

@@ -8,7 +8,6 @@ from scipy import special
 
 from bayesmeta.data import places
 from bayesmeta.data.measures import find_measure
-from bayesmeta.frequentist import asymmetry, pool, trim_and_fill
 from bayesmeta.results import marginals
 from bayesmeta.results.questions import checks, quantities, scope
 from bayesmeta.results.questions.numbers import INTERVAL
@@ -25,6 +24,8 @@ _SE, _VARIANCE = "sqrt(vi)", "vi"
 
 
 def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
+    from bayesmeta.frequentist import asymmetry
+
     _require_testable(fit)
     y, v, x = fit.studies.y, fit.studies.v, fit.model.design.standardised
     rows = {
@@ -91,6 +92,8 @@ def _require_testable(fit: "Fit") -> None:
 
 
 def _filling(fit: "Fit") -> checks.Filling | None:
+    from bayesmeta.frequentist import trim_and_fill
+
     if not scope.units(fit).separate or any(design.terms for design in fit.model.designs()):
         return None
     found = trim_and_fill(fit.studies, method="REML" if quantities.effects_vary(fit) else "FE")
@@ -99,6 +102,8 @@ def _filling(fit: "Fit") -> checks.Filling | None:
 
 
 def _random_effects_egger(fit: "Fit", level: float) -> dict[str, float]:
+    from bayesmeta.frequentist import pool
+
     studies = fit.studies.without_covariance()
     result = pool(studies, moderators=f"{fit.model.design.formula} + {_SE}")
     row = np.r_[1.0, result.sample.design.at({"vi": 0.0})]

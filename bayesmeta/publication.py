@@ -226,7 +226,7 @@ def from_record(record: Any) -> PublicationBias:
 def note_on_intervals(
     bias: PublicationBias,
     studies: Studies,
-    outcome: str = "depend on their prior, as does the correction",
+    outcome: str = "and the correction depend on the prior and the assumed shape",
 ) -> str:
     """Which intervals have no study. ``outcome`` completes "so the weights ..."."""
     counts, labels = bias.counts(studies), bias.labels

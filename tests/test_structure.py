@@ -14,7 +14,7 @@ LAYERS = [
     ["_version"],
     ["util"],
     ["data"],
-    ["distribution", "covariance", "grouped", "datasets", "publication"],
+    ["distribution", "spike", "covariance", "grouped", "datasets", "publication"],
     ["draw"],
     ["answers"],
     ["samplers"],

@@ -78,6 +78,10 @@ class Twins:
         return self.factor is not None and self.factor.log >= math.log(MODERATE)
 
     @property
+    def all_significant(self) -> bool:
+        return not self.bias.counts(self.plain.studies)[1:].any()
+
+    @property
     def mean(self) -> Marginal:
         return marginals.overall_mean(self.filtered)
 
@@ -109,6 +113,8 @@ class BiasCheck:
     reported: bool = False
     #: Whether the reported model is of the counts, and the check of the estimates.
     ignores_counts: bool = False
+    #: Whether the check is of another kind of model than the reported one.
+    other_model: bool = False
 
     @property
     def twins(self) -> list[Twins]:
@@ -147,6 +153,7 @@ def check_bias(
         cause=Cause.UNCHECKED if named else None,
         reported=own is not None,
         ignores_counts=fit.model.count_family() is not None,
+        other_model=isinstance(main, Twins) and type(main.plain.model) is not type(fit.model),
     )
     if not isinstance(main, Twins) or main.any_shape:
         return check
@@ -156,7 +163,9 @@ def check_bias(
     if due and own is None and (best := max(rivals, key=_log_factor)).shows_filter:
         check = replace(check, main=(main := best))
     judge = next((alike.fits[name] for name in judges_of(alike)), None)
-    if due and (main.shows_filter or (shape is not None and shape.not_normal)):
+    doubtful = main.shows_filter or (shape is not None and shape.not_normal)
+    # With only significant results, the mixture would extrapolate just as the normal model does.
+    if due and doubtful and not main.all_significant:
         check = replace(check, mixture=_twins(judge, main.bias, fits) if judge else _lack(fits))
     if not (shape and named and judge) or check.ignores_counts or rivals != tried:
         return check

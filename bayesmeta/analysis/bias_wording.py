@@ -8,6 +8,7 @@ from bayesmeta.analysis.shape import LongTail
 from bayesmeta.answers.phrases import impossible, joined, reported_together
 from bayesmeta.answers.subgroup_wording import p_value
 from bayesmeta.data.measures import find_measure
+from bayesmeta.models.filter_notes import mostly_single
 from bayesmeta.publication import note_on_intervals
 from bayesmeta.results.filter_factor import LARGEST_FROM_DRAWS
 from bayesmeta.results.marginals import Marginal
@@ -67,11 +68,14 @@ def _significance(check: BiasCheck, main: Twins, found: Interpretation) -> str:
     studies, units = main.plain.studies, "effects" if found.size.clusters else "studies"
     counts, k = main.bias.counts(studies), len(studies)
     if counts[0] == k:
-        far = "They lie so far from no effect that a filter would change almost nothing."
+        far = _shift(main.mean, main.plain_mean) < _SLIGHT and not main.shows_filter
         return joined(
             f"All {k:,} {units} have such a result, so the data cannot show how many others went "
             "unpublished.",
-            far * (_shift(main.mean, main.plain_mean) < _SLIGHT and not main.shows_filter),
+            "They lie so far from no effect that a filter would change almost nothing."
+            if far
+            else "What follows is an extrapolation, which depends on the prior and on the assumed "
+            "shape: true effects that all lie well away from no effect would look the same.",
         )
     if not counts[0] and not check.reported:
         return (
@@ -105,8 +109,8 @@ def _strength(twins: Twins) -> str:
 def _evidence(check: BiasCheck, main: Twins) -> str:
     if main.factor is None:
         return "A sampled model with several cuts gives no Bayes factor for its filter."
-    given = f"(Bayes factor {factor(main)})"
-    if_normal = check.mixture is not None
+    given = f"(Bayes factor {factor(main)}, given an effect)"
+    if_normal = check.mixture is not None or check.verdict is Verdict.FILTER_IF_NORMAL
     start = "If the true effects are normal, t" if if_normal else "T"
     if main.shows_filter:
         return f"{start}here is {_strength(main)} evidence for such a filter {given}."
@@ -144,6 +148,7 @@ def _adjustment(check: BiasCheck, main: Twins, found: Interpretation) -> str:
     start = (
         "With the filter" if main.shows_filter or check.reported else "If there is such a filter"
     )
+    start += f", in the {main.plain.model.about.name} model" * check.other_model
     value, lower, upper = reported_together(found.pooled.measure, mean.interval(), mean.mcci)
     moved = f"includes {null}" if not after else f"lies {'above' if after > 0 else 'below'} {null}"
     unshown = check.verdict in (Verdict.OPEN, Verdict.AGAINST) and main.factor is not None
@@ -174,7 +179,11 @@ def _any_shape(check: BiasCheck, main: Twins) -> str:
     mimic = "True effects of another shape can look like a filter"
     if not isinstance(free, Twins):
         start = mimic if main.shows_filter else "These effects do not seem to be normal"
-        return f"{start}, and no other shape was tried with the filter, because {_WHY_NOT[free]}."
+        remedy = " Mixture(smooth=True, bias=...) would try one." * (free is Unchecked.NO_MODEL)
+        return (
+            f"{start}, and no other shape was tried with the filter, because {_WHY_NOT[free]}."
+            f"{remedy}"
+        )
     given = f" (Bayes factor {factor(free)})"
     if free.factor is None:
         verdict = "A model of any shape was fitted with the filter too."
@@ -213,6 +222,8 @@ def _ignored(check: BiasCheck, main: Twins, found: Interpretation) -> str:
         * (model.cluster is not None and isinstance(check.mixture, Twins)),
         "The filter acts within clusters, and would miss any that went unpublished whole."
         * (model.cluster is not None),
+        "Most clusters have one effect, so it may correct too little; compare an analysis without "
+        "the clusters." * mostly_single(model.studies, model.cluster),
     )
 
 

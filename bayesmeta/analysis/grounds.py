@@ -73,6 +73,7 @@ def _why(evidence: Evidence, choice: Choice, units: str) -> tuple[str, bool]:
     design = "independent studies" if evidence.cluster is None else "effects in clusters"
     if further := evidence.fits[headline].model.further_groupings:
         design += f" that are also grouped by {enumerated(list(map(repr, further)))}"
+    design += " but for its publication filter" * bool(evidence.fits[headline].model.bias)
     why = f"the usual one for {design}" if usual else "the most conventional that can be reported"
     return f", {why}.", PassedOver.ONE_ROW not in choice.passed_over.values()
 

@@ -60,12 +60,13 @@ def _reportable(evidence: Evidence) -> list[str]:
     return [name for name in usable if fits[name].model.about.standing.covers] or usable
 
 
-def preference(evidence: Evidence, name: str) -> tuple[bool, int, int, int, float]:
-    """Allowing for the groupings comes first, then normal effects, then having fewer terms."""
+def preference(evidence: Evidence, name: str) -> tuple[bool, int, bool, int, int, float]:
+    """Allowing for the groupings comes first, then no filter, normal effects and fewer terms."""
     model = evidence.fits[name].model
     return (
         evidence.cluster is not None and model.is_independent(),
         -len(model.further_groupings),
+        model.bias is not None,
         model.about.standing,
         len(model.design.terms),
         -evidence.scores(name)["elpd"].sum(),

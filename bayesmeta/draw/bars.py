@@ -54,14 +54,15 @@ def probabilities(
     return ax
 
 
-def evidence(logs: pd.Series, *, ax: Axes | None = None) -> Axes:
-    """Bayes factors, given as natural logarithms, on a log axis."""
+def evidence(logs: pd.Series, *, longest: float = np.inf, ax: Axes | None = None) -> Axes:
+    """Bayes factors, given as natural logarithms, on a log axis. Past ``longest`` it is cut."""
     powers = logs.to_numpy(float) / np.log(10)
     values = [rounded(10**x) if abs(x) < 4 else _power(round(x)) for x in powers]
     ax, y = rows([text.capitalised(str(name)) for name in logs.index], values, ax, 0.85)
     ax.barh(y, powers, 0.9, color=[style.BLUE if x > 0 else style.RED for x in powers], gid="bar")
     ax.axvline(0, color=style.INK, linewidth=0.9)
-    ax.set(xlim=style.padded(powers, [-1, 1]), xlabel="Bayes factor (log scale)")
+    most = longest / np.log(10)
+    ax.set(xlim=style.padded(powers.clip(-most, most), [-1, 1]), xlabel="Bayes factor (log scale)")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
     ax.xaxis.set_major_formatter(lambda x, _: f"{10**x:g}" if abs(x) < 4 else _power(round(x)))
     sides = {"Evidence against": style.RED, "Evidence for": style.BLUE}

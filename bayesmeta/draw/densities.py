@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.draw import outline, style
+from bayesmeta.spike import WithSpike
 from bayesmeta.util.types import Array
 
 #: How far a density axis reaches above the highest peak that it shows in full.
@@ -17,6 +18,7 @@ HEADROOM = 1.08
 
 def span(densities: Sequence[EffectDistribution], *shown: Array) -> tuple[float, float]:
     """Limits that hold ``shown`` and the bulk of each density, but not a very long tail."""
+    densities = [d.rest if isinstance(d, WithSpike) else d for d in densities]
     ends = np.array([d.quantile([0.005, 0.25, 0.75, 0.995]) for d in densities])
     reach = 3 * (ends[:, 2] - ends[:, 1])
     lower, upper = (

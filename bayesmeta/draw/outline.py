@@ -9,6 +9,7 @@ from scipy import special
 
 from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution, Subject, grid_peaks
+from bayesmeta.spike import WithSpike
 from bayesmeta.util.types import Array
 
 #: As shares of the highest density: a bump that could be seen, and one that cannot be missed.
@@ -28,6 +29,8 @@ class Outline(NamedTuple):
     smoothed: bool
     #: Whether it leaves out a noticeable probability of impossible effects.
     cut: bool
+    #: The probability of exactly no effect, which it leaves out.
+    spike: float = 0.0
 
     @property
     def peak(self) -> float:
@@ -61,6 +64,9 @@ def outline(density: EffectDistribution, limits: tuple[float, float]) -> Outline
 
     A density of observed effects, such as a KDE, is smooth already and is never altered.
     """
+    if isinstance(density, WithSpike):
+        rest = outline(density.rest, limits)
+        return rest._replace(density=(1 - density.spike) * rest.density, spike=density.spike)
     x, modes = grid(density, limits), density.modes
     y = density.pdf(x)
     smoothed = density.subject is Subject.TRUE and not _shows(y, len(modes))
@@ -80,6 +86,11 @@ def notes(lines: Sequence[Outline], measure: str | None) -> list[str]:
         *[smoothing] * any(x.smoothed for x in lines),
         *["A peak without a dot is too slight to count as a mode."] * bumps,
         *[cutting] * any(x.cut for x in lines),
+        *(
+            f"A probability of {x.spike:.0%} lies exactly at no effect, and is not drawn."
+            for x in lines
+            if x.spike > _NOTICED
+        ),
     ]
 
 

@@ -8,7 +8,6 @@ from bayesmeta.answers.phrases import joined
 from bayesmeta.data.studies import Studies
 from bayesmeta.publication import PublicationBias, note_on_intervals
 from bayesmeta.results.about import About
-from bayesmeta.util.types import Array
 
 NOT_AVERAGED = (
     "publication_bias() averages forms of TwoLevel with normal effects and normal estimates, and "
@@ -39,13 +38,20 @@ def caveat(bias: PublicationBias | None, studies: Studies, cluster: str | None) 
         "relative to a significant one. Its prior keeps it below 1, so the model corrects a "
         "little even without bias.",
         note_on_intervals(bias, studies),
-        "" if cluster is None else _of_clusters(studies.cluster_codes(cluster)),
+        "" if cluster is None else _of_clusters(studies, cluster),
     )
 
 
-def _of_clusters(codes: Array) -> str:
-    single = np.mean(np.bincount(codes) == 1) > 0.5
+def mostly_single(studies: Studies, cluster: str | None) -> bool:
+    """Whether there are clusters, and most have one effect."""
+    if cluster is None:
+        return False
+    return bool(np.mean(np.bincount(studies.cluster_codes(cluster)) == 1) > 0.5)
+
+
+def _of_clusters(studies: Studies, cluster: str) -> str:
+    single = mostly_single(studies, cluster)
     return (
         "The filter acts on each effect within its cluster, and no cluster is taken to be lost as "
         "a whole. If whole clusters went unpublished, the correction is too small."
-    ) + " Most clusters here have one effect, so compare TwoLevel without cluster=." * bool(single)
+    ) + " Most clusters here have one effect, so compare TwoLevel without cluster=." * single

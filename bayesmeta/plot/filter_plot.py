@@ -57,11 +57,11 @@ def publication_bias(fit: Any, *, level: float = 0.95) -> Array:
     >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), bias=bias).fit(seed=1)
     >>> panels = bm.plot.publication_bias(fit)
     """
-    fit = getattr(fit, "filtered_fit", None) or inputs.one_fit(fit)
-    if fit.model.bias is None:
+    fit = getattr(fit, "filtered_fit", None) or fit
+    if not isinstance(fit, Fit) or fit.model.bias is None:
         raise InputError(
-            "This figure needs a model with a publication filter, such as "
-            "bm.TwoLevel(studies, bias=bm.PublicationBias())."
+            "This figure needs a Bayesian fit of a model with a publication filter, such as "
+            "bm.TwoLevel(studies, bias=bm.PublicationBias()).fit()."
         )
     table, found, studies = weights(fit, level), simulated(fit), fit.studies
     ends = np.quantile(np.r_[found.true, found.estimates], [0.01, 0.99], axis=1)

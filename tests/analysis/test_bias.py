@@ -37,7 +37,7 @@ def test_a_filter_is_found_and_undone_without_the_assumption_of_normal_effects(r
     found, reading = result(analysis), analysis.reading
     assert (analysis.headline, list(analysis.fits)) == ("two-level", ["two-level", "smooth"])
     assert (found["verdict"], found["shape_or_filter"]) == ("filter", None)
-    assert "strong evidence for such a filter (Bayes factor over 1,000)" in reading
+    assert "strong evidence for such a filter (Bayes factor over 1,000, given an effect)" in reading
     assert "the evidence stands (Bayes factor over 100). The adjusted value is then much" in reading
     assert "The interval then includes 0." in reading
     assert "neither shown" not in reading
@@ -103,11 +103,17 @@ def test_no_evidence_is_not_evidence_of_none_and_samples_nothing(run):
 
 @pytest.mark.parametrize(
     ("mean", "sd", "said"),
-    [(2, 0.2, {"All 12", "so far"}), (0.33, 0.02, {"All 12"}), (0.02, 0.1, {"None of the 12"})],
+    [
+        (2, 0.2, {"All 12", "so far"}),
+        (0.33, 0.02, {"All 12", "an extrapolation"}),
+        (0.02, 0.1, {"None of the 12"}),
+    ],
 )
 def test_all_significant_or_none_is_said(run, evenly, mean, sd, said):
     reading = run(mean + sd * evenly(12), "two-level").reading
-    assert set(re.findall("All 12|None of the 12|Of the 12|so far", reading)) == said
+    assert (
+        set(re.findall("All 12|None of the 12|Of the 12|so far|an extrapolation", reading)) == said
+    )
     assert "as likely to be published" not in reading
 
 
@@ -231,6 +237,17 @@ def test_a_filter_that_is_asked_for_is_the_reported_models():
     assert "The reported model was a step-function selection" in methods(analysis).paragraph
 
 
+def test_a_filter_in_a_model_set_is_reported_only_if_it_clearly_predicts_better(tmp_path):
+    path = tmp_path / "set.toml"
+    table = '[models.{}]\nmodel = "TwoLevel"\n'
+    path.write_text(table.format("plain") + table.format("with") + 'bias = "greater"')
+    mild, strong = (
+        bm.analyze(x, models=path, seed=1) for x in (FILTERED.take(np.arange(10)), FILTERED)
+    )
+    assert 0 < mild.evidence.lead("with", "plain") < 4
+    assert (mild.headline, strong.headline) == ("plain", "with")
+
+
 def test_a_filter_of_a_model_set_is_told_even_of_few_studies(run, evenly):
     reading = run(0.3 + 0.1 * evenly(6), "filtered").reading
     assert "allowing for a publication filter" in reading
@@ -259,3 +276,9 @@ def test_a_row_is_far_out_only_among_published_ones(extra, rows):
     model = bm.TwoLevel(made([*data.y, extra], [*data.v, 0.35**2]), bias=bm.PublicationBias())
     found = find_outlier(Evidence({"filtered": model.fit(seed=1)}, None), "filtered")
     assert (found and found.rows) == rows
+
+
+def test_clusters_of_mostly_one_effect_get_a_warning(run):
+    for papers, warned in (np.arange(40) % 11, False), (np.arange(40) % 34, True):
+        analysis = run(made(WHOLE.y, WHOLE.v, paper=papers), "three-level", cluster="paper")
+        assert ("Most clusters have one effect" in analysis.reading) == warned

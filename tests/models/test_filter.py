@@ -268,6 +268,13 @@ def test_exact_true_effects_agree_with_the_draws(exact):
         assert_mean(theta[..., study] < found["lower"].iloc[study], 0.025)
 
 
+def test_the_answers_of_a_filtered_fit_say_so(exact, bcg_fit):
+    for fit in exact, bcg_fit:
+        answers = fit.probability(above=0.1), fit.heterogeneity(), fit.map_prior(unit_sd=2)
+        assert {"published or not" in x.reading for x in answers} == {fit is exact}
+        assert ("correct twice" in fit.small_study_effects().reading) == (fit is exact)
+
+
 def test_the_factor_from_draws_is_the_exact_one(exact):
     drawn = filter_factor(bm.Fit(exact.model, exact.draws, "metropolis", exact.settings))
     assert drawn.log == pytest.approx(filter_factor(exact).log, abs=2.3 * drawn.mcci)

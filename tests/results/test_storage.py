@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import same_cluster
+from support import cases, same_cluster
 
 import bayesmeta as bm
 
@@ -181,3 +181,12 @@ def test_nothing_in_a_file_is_run(bcg_fit, tmp_path, monkeypatch, change):
     with pytest.raises(bm.InputError):
         bm.load("fit.nc")
     assert not Path("ran").exists()
+
+
+def test_a_file_with_a_publication_filter_opens():
+    fit = bm.load(SAVED / "v1-filtered.nc")
+    assert fit.model.bias == bm.PublicationBias(cuts=(0.025, 0.5), direction="less")
+    case = [x for x in cases("selection") if x["analysis"] == "bayes_selection"][-1]
+    assert [fit.summary().loc["mu", "mean"], fit.log_evidence] == pytest.approx(
+        [case["mu"]["mean"], case["log_marginal_likelihood"]], abs=1e-4
+    )

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from bayesmeta.answers.answer import Answer, answer
+from bayesmeta.answers.phrases import joined
 from bayesmeta.data.places import At
 from bayesmeta.publication import USUAL_CUTS
 from bayesmeta.results.questions import (
@@ -28,6 +29,14 @@ from bayesmeta.util.interface import public
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
+
+Found = TypeVar("Found", bound=Answer)
+
+_OF_ALL = "The model has a publication filter, so it describes all studies, published or not."
+_TWICE = (
+    "The model has a publication filter, which the pooled value and the rows PET and PEESE keep, "
+    "so those two rows correct twice. The others have no filter."
+)
 
 
 @public(
@@ -84,7 +93,7 @@ class Questions:
         separate_tau
             Fit each category alone, under this fit's priors, so that each has its own ``tau``.
         """
-        return subgroups.subgroups(self._fit, moderator, level, separate_tau)
+        return self._noted(subgroups.subgroups(self._fit, moderator, level, separate_tau))
 
     def contrasts(
         self, moderator: str, *, level: float = 0.95, separate_tau: bool = False
@@ -95,7 +104,7 @@ class Questions:
         mean is the higher. Effects that are analysed as logs or log odds give a ratio. The pairs
         are not adjusted for multiplicity. The arguments are as for `subgroups`.
         """
-        return subgroups.contrasts(self._fit, moderator, level, separate_tau)
+        return self._noted(subgroups.contrasts(self._fit, moderator, level, separate_tau))
 
     def probability(
         self,
@@ -127,7 +136,7 @@ class Questions:
         """Each study's observed effect, and its true effect with a credible interval."""
         found = effects.study_effects(self._fit, level)
         return self._marked(
-            answer(found, wording.study_effects, drawing.study_effects, printing.true_effects)
+            answer(found, wording.study_effects, drawing.study_effects, printing.true_effects), ""
         )
 
     def multimodality(
@@ -147,7 +156,9 @@ class Questions:
     def clustering(self) -> Answer:
         """For a mixture, the probability that each pair of studies shares a component."""
         found = shape.clustering(self._fit)
-        return self._marked(answer(found, wording.clustering, drawing.clustering, printing.pairs))
+        return self._marked(
+            answer(found, wording.clustering, drawing.clustering, printing.pairs), ""
+        )
 
     def bayes_factors(self) -> Answer:
         """For a normal model, the evidence for an effect, and for heterogeneity.
@@ -171,8 +182,8 @@ class Questions:
         Parameters
         ----------
         direction, cuts
-            As for `PublicationBias`, with one or two cuts. Without a direction, both are those of
-            the model's own filter; if it has none, the direction is that of the pooled estimate.
+            As for `PublicationBias`, with one or two cuts. What is left out is taken from the
+            model's own filter. If it has none, the direction is that of the pooled estimate.
         """
         return average_answer.answer(averaging.average(self._fit, direction, cuts))
 
@@ -190,7 +201,7 @@ class Questions:
         """
         found = small_studies.small_study_effects(self._fit, level)
         return self._marked(
-            answer(found, verdicts.small_studies, drawing.small_studies, printing.refits)
+            answer(found, verdicts.small_studies, drawing.small_studies, printing.refits), _TWICE
         )
 
     def sensitivity(
@@ -263,11 +274,17 @@ class Questions:
             against a new study that is unlike the earlier ones.
         """
         found = map_answer.answer(map_prior(self._fit, unit_sd, robust))
-        return replace(found, _converged=self._fit.converged)
+        return self._marked(found)
 
     @property
     def _fit(self) -> "Fit":
         return cast("Fit", self)
 
-    def _marked(self, answer: Answer) -> Answer:
-        return replace(answer, _converged=self._fit.converged)
+    def _noted(self, answer: Found, note: str = _OF_ALL) -> Found:
+        """With a note, if the model has a publication filter."""
+        if self._fit.model.bias is None:
+            return answer
+        return replace(answer, reading=joined(answer.reading, note))
+
+    def _marked(self, answer: Found, note: str = _OF_ALL) -> Found:
+        return replace(self._noted(answer, note), _converged=self._fit.converged)

@@ -27,6 +27,12 @@ _ORIGINS = {
     averaging.OF_SIGN: "No direction was given, so it is that of the pooled estimate; pass "
     "direction= if the field would favour another.",
 }
+_CONFLICT = (
+    "The priors do not suit these effects, which are far larger or more varied than they allow, so "
+    "these results are not to be trusted. Choose priors in the effects' own units."
+)
+#: The bars of larger factors end here, so that the others can be seen.
+_LONGEST_BAR = math.log(1e4)
 _NAMES = {"effect": "an effect", "heterogeneity": "heterogeneity", "bias": "such a filter"}
 
 
@@ -54,7 +60,8 @@ class BiasAverage(Answer):
     def predictive(self) -> EffectDistribution:
         """The true effect in a new study, published or not, averaged over the eight models.
 
-        The models with neither an effect nor heterogeneity give it a spike at no effect.
+        The models with neither an effect nor heterogeneity give it a spike at no effect. Its
+        quantiles and moments include that, but its density and modes do not.
         """
         return self._distribution
 
@@ -80,10 +87,11 @@ def reading(found: Average) -> str:
         reported_together(found.measure, found.means.loc[row], 0.0)
         for row in (averaging.AVERAGED, averaging.GIVEN_AN_EFFECT)
     )
-    new = reported_together(found.measure, found.new_limits, 0.0)
+    new = reported_together(found.measure, limits := found.new_study.interval(), 0.0)
     return "\n".join(
         [
             joined(
+                _CONFLICT * found.conflict,
                 "This averages eight normal models, equally probable beforehand: with and without "
                 f"an effect, heterogeneity, and {found.bias.description(found.measure)}.",
                 _ORIGINS[found.origin],
@@ -97,7 +105,7 @@ def reading(found: Average) -> str:
                 * (given != [mean, lower, upper]),
                 f"In a new study, the true {name} lies between {new[0]} and {new[1]} with 95% "
                 "probability.",
-                impossible(found.measure, [*found.means.to_numpy().ravel(), *found.new_limits]),
+                impossible(found.measure, [*found.means.to_numpy().ravel(), *limits]),
                 priors,
                 "The factors depend on the priors.",
             ),
@@ -126,4 +134,4 @@ def _evidence(part: str, log: float) -> str:
 def draw(logs: pd.Series, ax: "Axes | None") -> "Axes":
     from bayesmeta.draw.bars import evidence
 
-    return evidence(logs.rename({"bias": "publication bias"}), ax=ax)
+    return evidence(logs.rename({"bias": "publication bias"}), longest=_LONGEST_BAR, ax=ax)

@@ -18,6 +18,7 @@ from bayesmeta.samplers.filtered.grid import FilteredGrid
 from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.filtered.posterior import NO_EFFECT, FilteredPosterior
 from bayesmeta.samplers.normal.quadrature import QuadratureError
+from bayesmeta.spike import WithSpike
 from bayesmeta.util.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,8 +29,8 @@ AVERAGED, GIVEN_AN_EFFECT = "averaged", "given an effect"
 UNFILTERED, FILTERED = "given an effect and no filter", "given an effect and a filter"
 #: Where the direction came from.
 ASKED, OF_MODEL, OF_SIGN = range(3)
-#: A value of exactly zero is a normal with this SD, in units of the effects' spread.
-_POINT = 1e-9
+#: The priors do not suit data whose mean squared standardised residual is above this, and clearly.
+_MISFIT, _CLEARLY = 3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,11 @@ class Average:
     models: pd.DataFrame
     #: The mean effect on the analysis scale, over all the models and over some.
     means: pd.DataFrame
-    new_study: NormalMixture
-    new_limits: list[float]
+    new_study: WithSpike
     #: On the intervals that have no study, and on the priors.
     notes: tuple[str, str]
+    #: Whether the priors keep even the fullest model without a filter far from the data.
+    conflict: bool
 
     @cached_property
     def logs(self) -> pd.Series:
@@ -83,7 +85,7 @@ def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
     own, origin = fit.model.bias, ASKED
     if direction is None:
         direction, origin = (own.direction, OF_MODEL) if own else (pooled_direction(fit), OF_SIGN)
-    if own is not None and cuts is USUAL_CUTS and origin == OF_MODEL:
+    if own is not None and cuts is USUAL_CUTS and direction == own.direction:
         cuts = own.cuts
     bias = PublicationBias(cuts=cuts, direction=direction)
     full, both = fit.model.averaged_posterior(bias), (False, True)
@@ -110,13 +112,16 @@ def average(fit: "Fit", direction: str | None, cuts: Any) -> Average:
     }
     means = pd.DataFrame(np.nan, list(among), INTERVAL)
     for name, rows in among.items():
-        density = _mixed(nodes, models["log_evidence"][rows], full.unit, 0.0)
-        means.loc[name] = [density.mean, *_limits(density, full.unit)]
-    new = _mixed(nodes, models["log_evidence"], full.unit, 1.0)
-    new.measure, new.n_studies, new.tail_index = fit.studies.measure, len(full.y), full.tail_index
-    empty = publication.note_on_intervals(bias, fit.studies)
-    notes = empty, fit.model.note_on_priors()
-    return Average(new.measure, bias, origin, models, means, new, _limits(new, full.unit), notes)
+        density = _mixed(nodes, models["log_evidence"][rows], 0.0)
+        means.loc[name] = [density.mean, *density.interval()]
+    new = _mixed(nodes, models["log_evidence"], 1.0)
+    for each in new, new.rest:
+        each.measure, each.n_studies = fit.studies.measure, len(full.y)
+    notes = publication.note_on_intervals(bias, fit.studies), fit.model.note_on_priors()
+    plain = models.iloc[flags.index((True, True, False))]
+    misfit, k = ((full.y - plain["mu"]) ** 2 / (full.v + plain["tau"] ** 2)).sum(), len(full.y)
+    conflict = bool(misfit > _MISFIT * k and special.chdtrc(k, misfit) < _CLEARLY)
+    return Average(new.measure, bias, origin, models, means, new, notes, conflict)
 
 
 def _means(grid: FilteredGrid, bias: PublicationBias) -> dict[str, float]:
@@ -126,18 +131,15 @@ def _means(grid: FilteredGrid, bias: PublicationBias) -> dict[str, float]:
     return {name: float((x * grid.shares).sum()) for name, x in values.items()}
 
 
-def _mixed(
-    nodes: list[FilteredNodes], evidence: pd.Series, unit: float, spread: float
-) -> NormalMixture:
+def _mixed(nodes: list[FilteredNodes], evidence: pd.Series, spread: float) -> WithSpike:
     """Over some models: the mean effect or, with a ``spread`` of 1, a new study's."""
-    parts = []
-    for number, share in zip(evidence.index, special.softmax(evidence), strict=True):
+    parts = {}
+    for number in evidence.index:
         weights, means, variances = nodes[number].linear(np.ones(1))
-        variances = variances + spread * nodes[number].spread + (_POINT * unit) ** 2
-        parts.append([share * weights, means, np.sqrt(variances)])
-    return NormalMixture.merged(*np.concatenate(parts, axis=1))
-
-
-def _limits(density: NormalMixture, unit: float) -> list[float]:
-    """A limit that lies on the point of no effect is exactly that."""
-    return [x if abs(x) > 10 * _POINT * unit else 0.0 for x in density.interval()]
+        if (variances := variances + spread * nodes[number].spread).any():
+            parts[number] = np.array([weights, means, np.sqrt(variances)])
+    for part, share in zip(parts.values(), special.softmax(evidence[list(parts)]), strict=True):
+        part[0] *= share
+    rest = NormalMixture.merged(*np.concatenate(list(parts.values()), axis=1))
+    rest.tail_index = min(nodes[number].tail_index for number in parts) if spread else np.inf
+    return WithSpike(float(special.softmax(evidence) @ ~evidence.index.isin(parts)), rest)

@@ -56,8 +56,14 @@ def other_filter(fit: "Fit", units: Units) -> FilterCheck:
             f"A publication filter was not tried, because that is slow {slow}; fit one with bias=."
         )
         return FilterCheck({}, note)
+    limit = (
+        "It adjusts somewhat even where they were not."
+        if bias.counts(fit.studies)[1]
+        else "Every result is significant, so any adjustment is an extrapolation, which depends on "
+        "the prior and on the assumed shape of the effects."
+    )
     return FilterCheck(
         {WITH_FILTER: filtered},
         f"The check {WITH_FILTER} supposes that {bias.favoured(measure)}, the side of the pooled "
-        "estimate, were favoured. It adjusts somewhat even where they were not.",
+        f"estimate, were favoured. {limit}",
     )

@@ -73,8 +73,7 @@ def multimodality(
     if assign == "effects":
         inner = Drawn(mode_counts(fit, point, variance, within=True))
         within = chance_of(fit, *inner.probability(1.5, np.inf))
-    filtered = "Those are the effects of all studies, published or not." * bool(fit.model.bias)
-    of_phi = has_parameter(fit, "phi"), doubt_of_phi(fit) or filtered
+    of_phi = has_parameter(fit, "phi"), doubt_of_phi(fit)
     return Multimodality(*described, chances, variance, *of_phi, within, assign is not None)
 
 

@@ -99,9 +99,12 @@ def _conditional(found: checks.SmallStudies) -> str:
         return ""
     row = list(found.rows.index).index(checks.CONDITIONAL)
     estimate = _estimate(found, row, f"{found.level * 100:g}% confidence interval")
+    scale, pet = find_measure(found.measure), found.rows.loc[checks.WEIGHTED_EGGER, "estimate"]
+    side = f"{'above' if pet > 0 else 'below'} {scale.back(0.0):g}"
+    side += ", on the other side from the pooled estimate" * bool(pet * found.pooled < 0)
     source = (
         "from the weighted PEESE, because the weighted PET, which is Egger's regression, finds "
-        "an effect"
+        f"an effect {side}"
         if found.takes_peese
         else "from the weighted PET, which is Egger's regression, because that finds no clear "
         "effect in the direction of the weighted mean"

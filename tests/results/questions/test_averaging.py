@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import cases, made, studies
+from support import assert_mean, cases, made, studies
 
 import bayesmeta as bm
 
@@ -48,7 +48,27 @@ def test_the_prediction_has_the_spike_of_the_models_with_no_effect_at_all():
     models, new = found.models, found.predictive()
     spike = models["probability"][~models["effect"] & ~models["heterogeneity"]].sum()
     assert new.cdf(1e-7) - new.cdf(-1e-7) == pytest.approx(spike, abs=1e-5)
-    assert found.estimates.loc["averaged", "lower"] == 0
+    assert found.estimates.loc["averaged", "lower"] == new.quantile(new.cdf(0.0) - spike / 2) == 0
+    drawn = new.sample(200_000, seed=1)
+    z = (drawn - new.mean) / new.sd
+    for order, moment in enumerate([0, 1, new.skewness, new.kurtosis], 1):
+        assert_mean(z[None] ** order, moment)
+    assert new.cdf(new.quantile([0.01, 0.9])) == pytest.approx([0.01, 0.9])
+
+
+def test_a_prediction_that_is_mostly_spike_is_drawn_on_the_scale_of_the_rest():
+    new = fitted(studies("raudenbush1985")).publication_bias().predictive()
+    ax = bm.plot.predictive(new)
+    assert new.interval(0.5) == (0, 0)
+    assert ax.get_xlim()[0] < new.interval()[0] < new.interval()[1] < ax.get_xlim()[1]
+    notes = (x.get_text() for x in ax.figure.findobj(lambda x: hasattr(x, "get_text")))
+    assert any("lies exactly at no effect" in " ".join(x.split()) for x in notes)
+
+
+def test_priors_on_another_scale_are_noticed():
+    data = simulated(20, 0.3, 0.2, 1.0)
+    assert "do not suit" not in fitted(data).publication_bias().reading
+    assert "do not suit" in fitted(made(500 * data.y, 500**2 * data.v)).publication_bias().reading
 
 
 @pytest.mark.parametrize(
@@ -110,6 +130,7 @@ def test_it_says_where_the_direction_came_from(bcg):
     assert "check the direction" in asked.reading
     own = fitted(bcg, bias=bm.PublicationBias(cuts=(0.05,), direction="either"))
     assert "two-sided p = 0.05" in own.publication_bias().reading
+    assert "two-sided p = 0.05" in own.publication_bias(direction="either").reading
     assert "the fitted model's own" in own.publication_bias().reading
     assert "two-sided p = 0.025" in own.publication_bias(cuts=[0.025]).reading
 

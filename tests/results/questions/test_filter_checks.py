@@ -58,3 +58,10 @@ def test_where_no_filter_is_tried(monkeypatch):
     assert "this model takes none" in tried(bm.Dependent(data, cluster="many"))
     monkeypatch.setattr(filter_checks, "_MOST", 19)
     assert "slow past 19 studies" in tried(bm.TwoLevel(data))
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_a_check_of_results_that_are_all_significant_is_called_an_extrapolation(bcg, shift):
+    fit = bm.TwoLevel(made(bcg.y - shift, bcg.v)).fit(draws=10)
+    note = other_filter(fit, units(fit)).note
+    assert ("an extrapolation" in note) == bool(shift)

@@ -121,3 +121,12 @@ def test_a_measure_without_a_null_has_no_conditional_estimate():
     answer = asked(1 + NOISE, measure="MN")
     assert answer.table.index[-1] == "PEESE (weighted regression)"
     assert "conditional" not in answer.reading
+
+
+@pytest.mark.parametrize("slope", [0, -4])
+def test_pet_says_on_which_side_it_finds_an_effect(slope):
+    se = np.r_[0.01, np.linspace(0.2, 0.6, 14)]
+    y = 0.3 + slope * se + 0.3 * se * np.resize([1, -1], 15)
+    reading = bm.TwoLevel(made(y, se**2)).fit(draws=10).small_study_effects().reading
+    assert "finds an effect above 0" in reading
+    assert ("on the other side from the pooled estimate" in reading) == bool(slope)

@@ -1,6 +1,6 @@
 """The exact posterior of a model of counts, in the form that results ask for."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,8 @@ from bayesmeta.samplers.counts.integral import EDGE
 from bayesmeta.samplers.counts.replicates import Replicates
 from bayesmeta.samplers.counts.rule import Rule, normalised, roughness, rule_error
 from bayesmeta.samplers.counts.spread import growth, spread_over
-from bayesmeta.samplers.normal import limits
+from bayesmeta.samplers.nodes import NarrowNormals
 from bayesmeta.samplers.normal.segments import Segments
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 #: A node of tau with less weight than this says nothing of the studies' own effects.
@@ -24,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 _REACH = 18.0
 
 
-class CountNodes:
+class CountNodes(NarrowNormals):
     """A node is one value of tau, and one of the narrow normals that add up to mu's posterior."""
 
     def __init__(self, grid: Grid) -> None:
@@ -42,26 +41,10 @@ class CountNodes:
         light = (weights < 1e-13) | (parts[0] * np.maximum(parts[3], 1) ** 4 < 1e-15)
         return parts[:, ~light]
 
-    @property
-    def weights(self) -> Array:
-        return np.asarray(self._normals[0])
-
-    @property
-    def spread(self) -> Array:
-        return np.asarray(self._normals[3] ** 2)
-
     @cached_property
     def values(self) -> Draws:
         found = {"intercept": self._normals[1], "slope": np.empty((len(self.weights), 0))}
         return found if self._problem.tau is None else found | {"tau": self._normals[3]}
-
-    def batches(self, width: int, work: Progress) -> Iterator[tuple[Draws, slice]]:
-        for part in chunks(len(self.weights), width):
-            yield {name: x[part] for name, x in self.values.items()}, part
-            work.advance(part.stop - part.start)
-
-    def linear(self, row: Array) -> limits.Batch:
-        return self.weights, row[0] * self._normals[1], row[0] ** 2 * self._normals[2]
 
     def of_scales(self, function: Callable[[Draws], Array]) -> Segments:
         def at(coordinates: Sequence[Array]) -> Array:

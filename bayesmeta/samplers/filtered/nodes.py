@@ -11,16 +11,15 @@ from bayesmeta.samplers.counts.rule import Rule, normalised, rule_error
 from bayesmeta.samplers.counts.spread import growth, spread_over
 from bayesmeta.samplers.filtered.grid import FilteredGrid
 from bayesmeta.samplers.filtered.posterior import weights_at
-from bayesmeta.samplers.normal import limits
+from bayesmeta.samplers.nodes import NarrowNormals
 from bayesmeta.samplers.normal.segments import Segments
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 #: `points` keeps each point of the grid that has at least one part in so many of its mass.
 _PARTS = 12_000
 
 
-class FilteredNodes:
+class FilteredNodes(NarrowNormals):
     """A node is one value of tau, and one of the narrow normals that add up to mu's posterior.
 
     The weights of the filter are integrated out. A published study's true effect does not depend
@@ -33,7 +32,6 @@ class FilteredNodes:
 
     @cached_property
     def _normals(self) -> Array:
-        """Their weights, means and variances, and tau."""
         grid, prior, tau = self._grid, self._posterior.mu, self._grid.values["tau"].ravel()
         if not (axis := grid.axes[1]).steps:
             return np.stack([grid.margin(0), prior.mean + 0 * tau, 0 * tau, tau])
@@ -47,26 +45,10 @@ class FilteredNodes:
         # A light node of a vast tau still counts for the moments of a new effect.
         return parts[:, parts[0] * np.maximum(parts[3] / self._posterior.unit, 1) ** 4 > 1e-11]
 
-    @property
-    def weights(self) -> Array:
-        return np.asarray(self._normals[0])
-
-    @property
-    def spread(self) -> Array:
-        return np.asarray(self._normals[3] ** 2)
-
     @cached_property
     def values(self) -> Draws:
         found = dict(zip(("intercept", "blur", "tau"), self._normals[1:], strict=True))
         return found | {"slope": np.empty((len(self.weights), 0))}
-
-    def batches(self, width: int, work: Progress) -> Iterator[tuple[Draws, slice]]:
-        for part in chunks(len(self.weights), width):
-            yield {name: x[part] for name, x in self.values.items()}, part
-            work.advance(part.stop - part.start)
-
-    def linear(self, row: Array) -> limits.Batch:
-        return self.weights, row[0] * self._normals[1], row[0] ** 2 * self._normals[2]
 
     def of_scales(self, function: Callable[[Draws], Array]) -> Segments:
         def at(coordinates: Sequence[Array]) -> Array:

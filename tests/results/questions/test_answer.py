@@ -52,6 +52,7 @@ QUESTIONS = {
     "heterogeneity": {},
     "study_effects": {},
     "bayes_factors": {},
+    "publication_bias": {},
     "small_study_effects": {},
     "sensitivity": {"max_refits": 1},
     "cumulative": {"max_refits": 1},
@@ -92,6 +93,8 @@ def test_these_are_all_the_questions():
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_an_answer_pickles_without_its_fit_and_still_plots(regression, splitting, question):
     fit = splitting if question in OF_MIXTURES else regression
+    if question == "publication_bias":
+        fit = bm.TwoLevel(fit.studies, priors=CHOSEN).fit(draws=10)
     answer, buffer = getattr(fit, question)(**QUESTIONS[question]), io.BytesIO()
     DataPickler(buffer).dump(answer)
     again = pickle.loads(buffer.getvalue())

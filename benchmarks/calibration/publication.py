@@ -1,4 +1,4 @@
-"""The bias, coverage and false alarms of five answers to publication bias, under three shapes."""
+"""The bias, coverage and false alarms of answers to publication bias, under several shapes."""
 
 import math
 import warnings
@@ -22,6 +22,7 @@ MEAN = 0.3
 SHAPES = {
     "normal": Truth([1], [stats.norm(0, 0.3)]),
     "skewed": Truth([1], [stats.expon(-0.3, 0.3)]),
+    "skewed low": Truth([1], [stats.pearson3(-2, 0, 0.3)]),  # the mirror image of "skewed"
     "bimodal": Truth([0.5, 0.5], [stats.norm(-0.29, 0.08), stats.norm(0.29, 0.08)]),
 }
 ERRORS, WEIGHT, _ATTEMPTS = (0.08, 0.35), 0.2, 100

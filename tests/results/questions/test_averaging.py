@@ -78,7 +78,7 @@ def test_priors_on_another_scale_are_noticed():
         (bm.Prior("HalfNormal", sigma=0.3), stats.halfnorm(0, 0.3).pdf),
         (bm.Prior("Uniform", lower=-0.1, upper=0.2), stats.uniform(-0.1, 0.3).pdf),
     ],
-    ids=repr,
+    ids=["Cauchy", "HalfNormal", "Uniform"],
 )
 def test_any_proper_prior_of_the_mean_serves(prior, density):
     data = simulated(12, 0.05, 0.1, 0.4)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numba
 
 from bayesmeta.samplers.cache import KernelCache
+from bayesmeta.samplers.linking import link_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,19 +23,19 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions may call, never Python."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, **link_only(), **_OPTIONS)(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """A `kernel` whose sums may be reordered, so that its loops use SIMD instructions."""
     options = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
-    return numba.njit(no_cpython_wrapper=True, **options)(function)
+    return numba.njit(no_cpython_wrapper=True, **link_only(), **options)(function)
 
 
 def element_kernel(function: Function) -> Function:
     """A `kernel` on numbers, to be inlined into the loop of a `vector_kernel`."""
     options = _OPTIONS | {"fastmath": {"contract"}, "forceinline": True}
-    return numba.njit(no_cpython_wrapper=True, **options)(function)
+    return numba.njit(no_cpython_wrapper=True, **link_only(), **options)(function)
 
 
 def inline_kernel(function: Function) -> Function:

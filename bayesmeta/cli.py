@@ -23,6 +23,7 @@ from bayesmeta.data.io.source import Source
 from bayesmeta.data.measures import MEASURES
 from bayesmeta.data.read import Context, read
 from bayesmeta.data.studies import Studies
+from bayesmeta.models.sets import bundled
 from bayesmeta.publication import DIRECTIONS, USUAL_CUTS, PublicationBias
 from bayesmeta.util.display import json_rows
 from bayesmeta.util.errors import InputError, InputWarning, listing, suggest
@@ -156,7 +157,8 @@ def _analyze_parser(commands: Any) -> Any:
     models.add_argument("--priors", choices=("scaled", "published", "karabatsos"), help=suited)
     models.add_argument("--likelihood", choices=("normal", "exact"), help=suited)
     _add_bias_options(models, "the reported model")
-    models.add_argument("--models", metavar="SET.toml", help="fit this model set instead")
+    sets = f"fit this model set instead: a TOML file, or one of {', '.join(bundled())}"
+    models.add_argument("--models", metavar="SET", help=sets)
     fitting = parser.add_argument_group("fitting")
     fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")
     fitting.add_argument("--draws", metavar="N", type=int, default=1000, help="a chain (1000)")
@@ -201,7 +203,7 @@ def _batch_parser(commands: Any) -> Any:
     models = parser.add_argument_group("models")
     models.add_argument(
         "--models",
-        metavar="NAMES|SET.toml",
+        metavar="NAMES|SET",
         help="such as 'fixed,smooth mixture' (default: two-level; with --cluster, three-level)",
     )
     models.add_argument("--moderators", metavar="F", help="a formula, fitted within each group")
@@ -223,10 +225,11 @@ def _batch_parser(commands: Any) -> Any:
 
 def _run_batch(arguments: argparse.Namespace) -> int:
     from bayesmeta.batch import fit_many
+    from bayesmeta.batch.models import is_set
 
     frame, reading = _table_and_options(arguments)
     models = arguments.models
-    if models is not None and "." not in models:
+    if models is not None and not is_set(models):
         models = [name.strip() for name in models.split(",")]
     options = {name: getattr(arguments, name) for name in _FOR_BATCH} | _bias(arguments)
     options |= _grouping_options(arguments) | {"shared_control": arguments.shared_control}

@@ -1,39 +1,40 @@
-"""The examples in the README, the manual and the docstrings run, and the reference is current."""
+"""The examples in the README, the manual and the docstrings run, and print what they show."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import shutil
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot as plt
 
 import bayesmeta as bm
-from tools import api_reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: A block of code, and its output if a block of text follows at once.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    return EXAMPLE.findall(page.read_text(encoding="utf-8"))
 
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "models", "models")
     yield
     plt.close("all")
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page):
+def test_the_examples_of_a_page_print_what_it_shows(page, capsys):
     names = {"__name__": "__main__"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
+    for code, shown in examples(page):
+        exec(compile(code, page.name, "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split(), printed
     assert names["bm"] is bm
 
 
@@ -48,9 +49,3 @@ def test_the_docstring_examples_hold():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_api_reference_is_current():
-    assert api_reference.PAGE.read_text(encoding="utf-8") == api_reference.render(), (
-        "Run `make docs`."
-    )

@@ -9,7 +9,7 @@ import bayesmeta as bm
 from tools import public_signatures
 
 PACKAGE = Path(bm.__file__).parent
-#: The rows of the table in docs/architecture.md. Each imports only from itself and those before it.
+#: The rows of the table in docs/contributing.md. Each imports only from itself and those before it.
 LAYERS = [
     ["_version"],
     ["util"],
@@ -75,7 +75,7 @@ def test_every_released_signature_still_holds():
 
 def test_nothing_becomes_public_unawares():
     assert public_signatures.current() - public_signatures.recorded() == set(), (
-        "If these are to be promised for good, run `make docs`."
+        "If these are to be promised for good, run `make signatures`."
     )
 
 

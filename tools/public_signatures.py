@@ -14,14 +14,20 @@ from typing import Any
 
 import bayesmeta as bm
 from bayesmeta.cli import parser
+from bayesmeta.data.audit import Audit
+from bayesmeta.results.dm import PredictiveError
+from bayesmeta.results.loo import CrossValidation
+from bayesmeta.results.questions.average_answer import BiasAverage
+from bayesmeta.results.questions.map_prior import MapPrior
 from bayesmeta.util.interface import is_public
-from tools.api_reference import returned_classes
 
 LIST = Path(__file__).parents[1] / "tests" / "public_signatures.txt"
+#: Public classes that no module exports.
+RETURNED = Audit, PredictiveError, CrossValidation, MapPrior, BiasAverage
 
 
 def current() -> set[str]:
-    found = {line for cls in returned_classes() for line in _promises(cls.__name__, cls)}
+    found = {line for cls in RETURNED for line in _promises(cls.__name__, cls)}
     for module in (bm, bm.datasets, bm.frequentist, bm.plot):
         for name in module.__all__:
             found |= set(_promises(f"{module.__name__}.{name}", getattr(module, name)))

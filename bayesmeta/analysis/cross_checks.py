@@ -28,7 +28,7 @@ class CrossCheck:
     #: The options of the analysis that it takes. One that takes the cluster also needs it.
     options: tuple[str, ...] = ()
     citation: Citation | None = None
-    #: The variant of the method whose intervals cover best; see docs/calibration.md.
+    #: The variant of the method whose intervals cover best; see docs/background/validation.md.
     variant: Mapping[str, Any] = field(default_factory=dict)
     #: What a reader of its row has to know.
     legend: str = ""

@@ -188,7 +188,8 @@ def _choose(
     sets.refuse_further(further)
     if not isinstance(path, str | os.PathLike):
         raise InputError(
-            "models must be the path of a TOML file. For your own fits, use compare()."
+            "models must be the path of a TOML file, or the name of a bundled model set. For your "
+            "own fits, use compare()."
         )
     if select:
         raise InputError("With a model set, write select = true in the models that should have it.")

@@ -10,7 +10,7 @@ from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 
-# docs/calibration.md shows how often these rules mislead.
+# docs/background/validation.md shows how often these rules mislead.
 #: Modes are a finding only if they all have this prominence, and the mixture predicts better.
 _DISTINCT = 0.25
 #: The ratio of the 95% interval's two arms, and of its width to that of the 50% interval (2.9 for

@@ -24,7 +24,7 @@ from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
 
-# docs/calibration.md shows how these were chosen.
+# docs/background/validation.md shows how these were chosen.
 #: Up to so many studies or clusters get published priors, and more if their counts are modelled.
 FEW, FEW_IF_EXACT = 10, 20
 #: Counts are sparse if some cell is empty, or half the studies have one of fewer than this.

@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesmeta.data.formula import Moderators
 from bayesmeta.models.mixture_clusters import NAMES
-from bayesmeta.models.sets import ModelSet, read_model_set, refuse_further
+from bayesmeta.models.sets import ModelSet, bundled, read_model_set, refuse_further
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
 
@@ -26,13 +26,18 @@ NAMED: dict[str, tuple[str, dict[str, Any]]] = {
 _CLUSTERED = ("three-level", "dependent", "multilevel", *NAMES.values())
 
 
+def is_set(text: str) -> bool:
+    """Whether it names a model set, and not models."""
+    return "." in text or text in bundled()
+
+
 def choose(
     models: Models, moderators: Moderators, cluster: str | None, further: dict[str, Any]
 ) -> ModelSet:
     """``further`` has the groupings beside the cluster, as options of `Multilevel`."""
     if models is None:
         models = "multilevel" if further else "two-level" if cluster is None else "three-level"
-    if isinstance(models, os.PathLike) or (isinstance(models, str) and "." in models):
+    if isinstance(models, os.PathLike) or (isinstance(models, str) and is_set(models)):
         refuse_further(further)
         return _without_matrices(read_model_set(models, moderators, cluster))
     names = [models] if isinstance(models, str) else models

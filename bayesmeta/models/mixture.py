@@ -193,7 +193,7 @@ class Mixture(Model):
             del own["phi"]
             own |= dict.fromkeys(self._scales(), own["tau_between"])
             # A narrower prior within components splits normal effects into clumps; see
-            # docs/calibration.md.
+            # docs/background/validation.md.
             narrow = "tau_cluster" if self._assign == "clusters" else "tau_within"
             own[narrow] = Prior("HalfNormal", sigma=0.75 * self._unit)
         if terms := self.weight_design.terms:

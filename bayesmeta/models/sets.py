@@ -129,11 +129,23 @@ def _mixtures(
     return {name: ("Mixture", options) for name, options in forms.items()}, note
 
 
+def bundled() -> dict[str, Path]:
+    """The sets that come with the package, by name. A clone has them in its own ``models/``."""
+    installed = Path(__file__).with_name("model_sets")
+    folder = installed if installed.is_dir() else Path(__file__).parents[2] / "models"
+    return {file.stem: file for file in sorted(folder.glob("*.toml"))}
+
+
 def read_model_set(
     path: str | os.PathLike[str], moderators: Moderators = None, cluster: str | None = None
 ) -> ModelSet:
-    """A model set in which ``moderators = true`` and ``cluster = true`` stand for these."""
-    document = _parse(Path(path).expanduser())
+    """A model set in which ``moderators = true`` and ``cluster = true`` stand for these.
+
+    ``path`` may be the name of a bundled set, if no file has that name.
+    """
+    file = Path(path).expanduser()
+    file = file if file.is_file() else bundled().get(os.fspath(path), file)
+    document = _parse(file)
     for key in document:
         if key != "models":
             raise InputError(f"{path} has the unknown key {key!r}. {suggest(key, ['models'])}")
@@ -144,7 +156,7 @@ def read_model_set(
     models = {}
     for name, table in tables.items():
         with blaming(name):
-            models[name] = _entry(table, given, Path(path).expanduser().parent)
+            models[name] = _entry(table, given, file.parent)
     for option, keys in (("cluster", ["cluster"]), ("moderators", _FORMULAS)):
         used = any(table.get(key) is True for table in tables.values() for key in keys)
         if given[option] is not None and not used:
@@ -157,7 +169,10 @@ def read_model_set(
 
 def _parse(path: Path) -> dict[str, Any]:
     if not path.is_file():
-        raise InputError(f"There is no model set {path}. Give the path of a TOML file.")
+        raise InputError(
+            f"There is no model set {path}. Give the path of a TOML file, or one of these names: "
+            f"{', '.join(bundled())}."
+        )
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a model set: the limit is {_MAX_BYTES:,} bytes.")
     raw = path.read_bytes()

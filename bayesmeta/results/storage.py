@@ -1,4 +1,4 @@
-"""The saved form of a fit: one NetCDF file that plain ArviZ opens. See docs/saving.md."""
+"""The saved form of a fit: one NetCDF file that plain ArviZ opens. See docs/guide/saving.md."""
 
 import json
 import os

@@ -1,1 +1,1 @@
-"""Simulation studies of the samplers, intervals and claims. See docs/calibration.md."""
+"""Simulation studies of the samplers, intervals and claims. See docs/background/validation.md."""

@@ -1,7 +1,9 @@
 """The ``bayesmeta`` command."""
 
 import argparse
+import atexit
 import errno
+import gc
 import json
 import os
 import shlex
@@ -67,6 +69,8 @@ _JOINED = {"where": " and ", "reverse": " or "}
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status: 2 for bad input."""
+    if argv is None:  # The process is the command's own.
+        _collect_seldom()
     words = list(sys.argv[1:] if argv is None else argv)
     out, err = (None if s is None else _Output(s) for s in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings():
@@ -87,6 +91,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as error:
             _show_error("interrupted", error)
             return 130
+
+
+def _collect_seldom() -> None:
+    """The garbage collector would search the libraries' objects over and over, and again at exit."""
+    gc.set_threshold(200_000, *gc.get_threshold()[1:])
+    atexit.register(gc.freeze)
 
 
 def parser() -> argparse.ArgumentParser:

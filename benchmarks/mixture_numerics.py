@@ -1,8 +1,8 @@
 """What the mixture sampler gains from its own exp, log and Φ, and from its own random numbers.
 
-Run ``OMP_NUM_THREADS=1 python -m benchmarks.mixture_numerics``. It prints the table in
-docs/background/mixture-sampler.md. Each variant of the sampler is compiled in a process of its own. The cost
-of a sweep depends on the chain's state, so the variants take turns from the same states.
+Run ``OMP_NUM_THREADS=1 python -m benchmarks.mixture_numerics``. Each variant of the sampler is
+compiled in a process of its own. The cost of a sweep depends on the chain's state, so the variants
+take turns from the same states.
 """
 
 import math

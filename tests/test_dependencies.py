@@ -14,8 +14,6 @@ import bayesmeta as bm
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 #: Modules that come with an extra, which names them as its own extra.
 OPTIONAL = {"distributed": "dask"}
-#: Modules that only the stack of PyMC 6 and ArviZ 1.x imports.
-NEW_STACK = {"arviz_stats"}
 
 
 def third_party_modules():
@@ -48,7 +46,7 @@ def test_every_import_is_declared_on_both_stacks():
     modules = third_party_modules()
     assert {"numpy", "pymc", "nutpie"} <= modules
     assert undeclared(modules, "3.12") == set(OPTIONAL)
-    assert undeclared(modules, "3.11") - NEW_STACK == set(OPTIONAL)
+    assert undeclared(modules, "3.11") == set(OPTIONAL)
 
 
 def test_optional_imports_have_their_extra():

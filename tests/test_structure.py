@@ -34,6 +34,7 @@ CONFINED = {
     "pytensor": {"samplers", "models"},
     "nutpie": {"samplers"},
     "numba": {"samplers"},
+    "llvmlite": {"samplers"},
     "arviz": {"util"},
     "arviz_stats": {"util"},
 }

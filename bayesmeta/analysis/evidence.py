@@ -55,7 +55,7 @@ class Evidence:
 def refit_without(fit: Fit, rows: tuple[int, ...]) -> Fit:
     if (key := ("without", *rows)) not in fit.cache:
         rest = np.delete(np.arange(len(fit.studies)), rows)
-        fit.cache[key] = fit.refit(fit.model.subset(rest), rows[0])
+        fit.cache[key] = fit.refit(fit.model.subset(rest), rows[0], progressbar=fit.progressbar)
     refit: Fit = fit.cache[key]
     return refit
 

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bayesmeta.analysis.cross_checks import cross_check
@@ -23,6 +24,7 @@ from bayesmeta.models import sets
 from bayesmeta.models.base import Model
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.publication import PublicationBias
+from bayesmeta.results.about import Standing
 from bayesmeta.results.compare import compare
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.settings import Settings
@@ -123,7 +125,8 @@ def analyze(
     if validate.flag("separate_tau", separate_tau):
         require_separable(built.values(), cluster)
     for name, model in built.items():
-        fits[name] = model.sample(settings, progressbar)
+        brief = models is None and model.about.standing is Standing.DISCRETE
+        fits[name] = model.sample(replace(settings, brief=brief), progressbar)
         fits[name].warn(f"The {name!r} model")
     studies = next(iter(fits.values())).studies
     cross_checks, failed = cross_check(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesmeta.distribution import EffectDistribution
+from bayesmeta.distribution import EffectDistribution, Subject
 from bayesmeta.draw import outline, style, text
 from bayesmeta.util.types import Array
 
@@ -85,12 +85,12 @@ def profile(
     x, table, densities = x[order], table.iloc[order], [densities[i] for i in order]
     level = float(np.diff(densities[0].cdf(table[["lower", "upper"]].iloc[0]))[0])
     bars = by_category or len(x) == 1
+    observed = any(density.subject is Subject.OBSERVED for density in densities)
+    new = "new estimates" if observed else "new studies"
     entries = {
         "Median": line(ax, x, table["median"], bars),
         "Middle half": band(ax, x, table["q25"], table["q75"], True, bars),
-        f"{level * 100:.3g}% of new studies": band(
-            ax, x, table["lower"], table["upper"], False, bars
-        ),
+        f"{level * 100:.3g}% of {new}": band(ax, x, table["lower"], table["upper"], False, bars),
     }
     entries |= bubbles(ax, studies, values if by_category else None)
     limits = style.padded(table["lower"], table["upper"], studies["y"], share=0.08)

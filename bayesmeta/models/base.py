@@ -153,7 +153,8 @@ class Model(Specification):
     # Sampling, and what the draws mean.
 
     def sample(self, settings: Settings, progressbar: bool = False) -> Fit:
-        with Progress(f"Sampling {type(self).__name__}", show=progressbar) as progress:
+        work = f"Fitting the {self.about.name} model to {len(self._studies):,} effects"
+        with Progress(work, show=progressbar) as progress:
             common = {"chains": settings.chains, "seed": settings.stream(0), "progress": progress}
             as_declared = settings.sampler == "auto" and self.extension is None
             fast = self.fast_sampler(**common) if as_declared else None

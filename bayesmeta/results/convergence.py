@@ -23,12 +23,20 @@ MAX_END_MASS = 0.01
 _MAX_DIVERGING = 0.002
 #: With fewer draws in all than this, an ESS of 400 is out of reach however long the chains run.
 _WORTH_EXTENDING = 1000
+#: A brief fit's chains stop at so many sweeps per kept draw, and its refits get as many in all.
+BRIEF_SWEEPS = 8
+BRIEF_REMEDY = (
+    "An analysis never reports this model, and so limits its work. For a full run, fit the model "
+    "yourself or name it in a model set."
+)
 
 
 def run(sampler: Sampler, settings: Settings, cap: int, make: Callable[[Draws], "Fit"]) -> "Fit":
     """``cap`` bounds draws × thinning, the length of chain that the kept draws span."""
     kept, thin = settings.draws, 1
     fit = make(sampler.draw(kept))
+    sweeps = getattr(sampler, "sweeps", 1)
+    cap = min(cap, BRIEF_SWEEPS * kept // sweeps) if settings.brief else cap
     while True:
         if kept * settings.chains >= _WORTH_EXTENDING and 2 * kept * thin <= cap and unmixed(fit):
             # Doubling the thinning keeps memory level, and drops the oldest third as warm-up.
@@ -40,6 +48,7 @@ def run(sampler: Sampler, settings: Settings, cap: int, make: Callable[[Draws], 
             more = min(wanted, cap // thin) - kept
             fit, kept = make(_joined(fit.draws, sampler.draw(more, thin))), kept + more
         else:
+            fit.sweeps = sweeps * thin
             return fit
 
 
@@ -85,7 +94,8 @@ def excess_mcci(fit: "Fit") -> dict[str, float]:
 
 def problems(fit: "Fit") -> list[str]:
     faults = unmixed(fit)
-    found = [f"{', and '.join(faults)}. Raise draws and max_draws."] if faults else []
+    remedy = BRIEF_REMEDY if fit.settings.brief else "Raise draws and max_draws."
+    found = [f"{', and '.join(faults)}. {remedy}"] if faults else []
     if wide := excess_mcci(fit):
         names = listing(f"{name} ({ratio:.2g} times)" for name, ratio in wide.items())
         found.append(

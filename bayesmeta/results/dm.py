@@ -16,7 +16,6 @@ from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import listing
 from bayesmeta.util.interface import public
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
@@ -122,7 +121,7 @@ def _at_nodes(fit: "Fit", kind: str) -> Iterator[tuple[Array, Array, Array]]:
 
 def _of_count_nodes(fit: "Fit", nodes: CountNodes, kind: str) -> PredictiveError:
     table, found = _replicates(fit), np.empty((2, len(fit.studies)))
-    with Progress("Computing D(m)", len(fit.studies), show=fit.progressbar) as progress:
+    with fit.progress("Computing D(m)", len(fit.studies)) as progress:
         for study in range(len(fit.studies)):
             found[:, study] = nodes.errors(table, study, kind == "marginal")
             progress.advance()

@@ -63,6 +63,8 @@ class Fit(Questions, Printable):
 
     #: The exact sampler's, which saves integrating again.
     _quadrature: Quadrature | Grid | FilteredGrid | None = None
+    #: The sweeps of its chains per kept draw.
+    sweeps = 1
 
     # It holds only the sampler's own draws. Whatever has a value a study is built on demand.
     def __init__(
@@ -245,7 +247,7 @@ class Fit(Questions, Printable):
             share = 1 / (self.shape[0] * self.shape[1])
             yield from ((d, np.full(len(d["intercept"]), share)) for d in self.batches(work, width))
             return
-        with Progress(work, len(self.nodes.weights), show=self.progressbar) as progress:
+        with self.progress(work, len(self.nodes.weights)) as progress:
             for d, part in self.nodes.batches(width or self.effects.width, progress):
                 yield d, self.nodes.weights[part]
 
@@ -300,7 +302,7 @@ class Fit(Questions, Printable):
         """All draws, chain after chain, in batches small enough for per-study arrays."""
         n = self.shape[0] * self.shape[1]
         flat = {name: x.reshape(n, *x.shape[2:]) for name, x in self.draws.items()}
-        with Progress(work, n, show=self.progressbar) as progress:
+        with self.progress(work, n) as progress:
             for part in chunks(n, width or self.effects.width):
                 yield {name: values[part] for name, values in flat.items()}
                 progress.advance(part.stop - part.start)
@@ -313,10 +315,13 @@ class Fit(Questions, Printable):
     def rng(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng(self.settings.stream(purpose))
 
-    def refit(self, model: FittedModel, number: int) -> "Fit":
+    def progress(self, work: str, total: float) -> Progress:
+        return Progress(f"{work} ({self._model.about.name})", total, show=self.progressbar)
+
+    def refit(self, model: FittedModel, number: int, *, progressbar: bool = False) -> "Fit":
         """Fit another model as this one was fitted, without warning."""
         try:
-            return model.sample(self.settings.for_refit(number))
+            return model.sample(self.settings.for_refit(number), progressbar)
         except (ValueError, LookupError, AssertionError) as error:
             if isinstance(error, InputError) or not model.is_extended:
                 raise

@@ -8,13 +8,13 @@ import pandas as pd
 
 from bayesmeta.answers.marked import Marked
 from bayesmeta.results import reweighting
+from bayesmeta.results.convergence import BRIEF_REMEDY, BRIEF_SWEEPS
 from bayesmeta.results.monte_carlo import half_width
 from bayesmeta.results.settings import Settings
 from bayesmeta.util import validate
 from bayesmeta.util.display import Part, rounded
 from bayesmeta.util.errors import ConvergenceWarning, InputError, listing, warn
 from bayesmeta.util.interface import public
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -50,6 +50,8 @@ class CrossValidation(Marked):
     #: Whether the scores are from the quadrature, and else the Monte Carlo half-width of `elpd`.
     exact: bool = False
     mcci: float = 0.0
+    #: Whether an analysis limited the refits.
+    brief: bool = False
 
     @property
     def pointwise(self) -> pd.Series:
@@ -82,7 +84,7 @@ class CrossValidation(Marked):
             remedy = "Raise max_refits."
         else:
             cause = "importance sampling failed, and no accurate refit"
-            remedy = "Raise max_refits or draws."
+            remedy = BRIEF_REMEDY if self.brief else "Raise max_refits or draws."
         if not self.can_refit:
             remedy = "A loaded fit of an extended model cannot be refitted: fit that model again."
         return f"The leave-one-out score is unreliable for {names}: {cause} replaced it. {remedy}"
@@ -118,7 +120,7 @@ def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> C
         worst = found.doubtful[: budget if len(groups) > 1 else 0]
         refitted = np.isin(np.arange(len(groups)), worst)
         elpd, reliable, errors = found.elpd.copy(), found.reliable.copy(), [found.mcci(~refitted)]
-        with Progress("Refitting", len(worst), show=fit.progressbar) as progress:
+        with fit.progress("Refitting for leave-one-out", len(worst)) as progress:
             for i in worst:
                 elpd[i], reliable[i], error = refit_score(fit, groups[i])
                 errors.append(error)
@@ -127,8 +129,9 @@ def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> C
         columns = {"elpd": elpd, **pareto, "refitted": refitted, "reliable": reliable}
         table = pd.DataFrame(columns, index=pd.Index(labels, name=cluster or "study"))
         mcci = float(np.linalg.norm(errors))
+        brief = fit.settings.brief and max_refits is None
         fit.cache[key] = CrossValidation(
-            table, cluster, fit.model.can_refit, exact, mcci, _converged=fit.converged
+            table, cluster, fit.model.can_refit, exact, mcci, brief, _converged=fit.converged
         )
     result: CrossValidation = fit.cache[key]
     return result
@@ -169,7 +172,12 @@ def refit_budget(fit: "Fit", max_refits: int | None, at_least: int = 0) -> int:
     """How many refits to make: by default, what takes seconds rather than minutes."""
     if max_refits is not None:
         return validate.count("max_refits", max_refits, 0)
-    return max(fit.sampler_kind.refits(len(fit.studies)), at_least)
+    usual = fit.sampler_kind.refits(len(fit.studies))
+    if fit.settings.brief:
+        # A refit of a slow fit would be slow too, and might not converge.
+        quick = fit.converged and fit.sweeps <= BRIEF_SWEEPS // 4
+        usual = min(usual, BRIEF_SWEEPS // fit.sweeps) if quick else 0
+    return max(usual, at_least)
 
 
 def refit_score(fit: "Fit", rows: Array) -> tuple[float, bool, float]:

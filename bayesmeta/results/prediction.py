@@ -13,7 +13,6 @@ from bayesmeta.data.places import Places
 from bayesmeta.distribution import EffectDistribution, Errors, NormalMixture, Subject
 from bayesmeta.results.monte_carlo import half_width_of_batches
 from bayesmeta.samplers.normal.nodes import Nodes
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
@@ -91,7 +90,7 @@ def _sets(fit: "Fit", sets: int) -> Iterator[tuple[Draws, Array, int]]:
     """Batches of draws that are dealt in turn into sets, with their numbers and that of the set."""
     n = _count(fit)
     flat = {name: x.reshape(n, *x.shape[2:]) for name, x in fit.draws.items()}
-    with Progress(_WORK, n, show=fit.progressbar) as progress:
+    with fit.progress(_WORK, n) as progress:
         for number in range(sets):
             members = np.arange(number, n, sets)
             for draws in (members[part] for part in chunks(len(members), fit.effects.width)):

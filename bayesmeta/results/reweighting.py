@@ -13,7 +13,6 @@ from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.normal.nodes import Nodes
 from bayesmeta.util import arviz_compat
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array, Draws
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ def of_nodes(fit: "Fit", groups: list[Array], single: bool) -> Scores:
     nodes = fit.nodes.with_every_subset()
     rows = np.vstack([np.ones(len(nodes.weights)), nodes.checks()])
     top, sums = np.full(len(groups), -np.inf), np.zeros((len(rows), len(groups)))
-    with Progress(_WORK, len(nodes.weights), show=fit.progressbar) as progress:
+    with fit.progress(_WORK, len(nodes.weights)) as progress:
         for d, part in nodes.batches(_width(fit, groups, single), progress):
             logs = nodes.log_weights[part, None] - _terms(fit, d, groups, single, fit.rng(3))
             before, top = top, np.maximum(top, logs.max(axis=0))

@@ -19,6 +19,8 @@ class Settings:
     sampler: str = "auto"
     mcci: float | dict[str, float] | None = None
     max_draws: int | None = None
+    #: For a model that an analysis shows but never reports, which must not hold up the answer.
+    brief: bool = False
 
     @classmethod
     def checked(

@@ -8,7 +8,7 @@ from threading import Event
 
 from numba.core import event
 
-from bayesmeta.util.machine import cores
+from bayesmeta.util.machine import cores, without_collection
 from bayesmeta.util.progress import Progress
 
 _SLICE = 0.02  # seconds that a thread aims to spend in compiled code before it looks up
@@ -65,5 +65,5 @@ def announcing(message: str, progress: Progress) -> Iterator[None]:
         def on_end(self, _: object) -> None:
             pass
 
-    with event.install_listener("numba:compile", Announcer()):
+    with event.install_listener("numba:compile", Announcer()), without_collection():
         yield

@@ -1,4 +1,8 @@
-"""Every call to ArviZ, whose versions 0.x and 1.x differ. ArviZ is loaded on first use."""
+"""Every call to ArviZ, which is loaded on first use.
+
+The diagnostics come from arviz-stats, which is the same under ArviZ 0.x and 1.x and loads in less
+time than either.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -7,26 +11,27 @@ from typing import Any
 
 import numpy as np
 
+from bayesmeta.util.machine import without_collection
 from bayesmeta.util.types import Array
 
 
 @cache
-def _arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.x announces 1.x on import
-        import arviz
-    return arviz
-
-
-def _is_old() -> bool:
-    return bool(_arviz().__version__.startswith("0."))
+def _stats() -> Any:
+    with without_collection():
+        from arviz_stats.base import array_stats
+    return array_stats
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:
     """ArviZ's container for xarray data sets: InferenceData in 0.x, and DataTree in 1.x."""
     import xarray
 
-    return _arviz().InferenceData(**groups) if _is_old() else xarray.DataTree.from_dict(groups)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.x announces 1.x on import
+        import arviz
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)
 
 
 def ess_and_r_hat(values: Array) -> tuple[float, float]:
@@ -40,8 +45,8 @@ def ess_and_r_hat(values: Array) -> tuple[float, float]:
     # Ranking or folding two values changes nothing, and takes most of the time.
     binary = np.all((values == values.min()) | (values == values.max()))
     with np.errstate(all="ignore"):
-        ess = _arviz().ess(values, method="mean" if binary else "bulk")
-        return float(ess), float(_arviz().rhat(values, method="split" if binary else "rank"))
+        ess = _stats().ess(values, method="mean" if binary else "bulk")
+        return float(ess), float(_stats().rhat(values, method="split" if binary else "rank"))
 
 
 def relative_efficiency(log_likelihood: Array) -> float:
@@ -50,7 +55,7 @@ def relative_efficiency(log_likelihood: Array) -> float:
     if np.ptp(values) < 1e-9:
         return 1.0
     with np.errstate(all="ignore"):
-        share = float(_arviz().ess(values, method="mean")) / values.size
+        share = float(_stats().ess(values, method="mean")) / values.size
     return share if np.isfinite(share) else 1.0
 
 
@@ -67,12 +72,7 @@ def smoothed_weights(log_likelihood: Array, efficiency: float = 1.0) -> tuple[Ar
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
-            if _is_old():
-                weights, k = _arviz().psislw(raw, efficiency)
-            else:
-                from arviz_stats.base import array_stats
-
-                weights, k = array_stats.psislw(-raw, r_eff=efficiency)
+            weights, k = _stats().psislw(-raw, r_eff=efficiency)
         except ValueError:  # too few draws
             return plain, np.inf
     return (weights, float(k)) if np.isfinite(k) else (plain, np.inf)

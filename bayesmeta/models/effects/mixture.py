@@ -123,9 +123,14 @@ class MixtureEffects(Effects):
     def _log_mixture(self, d: Draws, occupied: Occupied, rows: Any, skip: Any = False) -> Array:
         gap = (self.y - self._expected(d))[:, rows, None] - occupied.means[:, None]
         variance = (self.error_variance(d) + self._within(d))[:, rows, None]
-        terms = log_normal(gap, variance + self._uncertainty(d, occupied)[:, None])
-        weights = np.maximum(self._weights(d, occupied, self._w[rows], skip), 1e-300)
-        return np.asarray(special.logsumexp(terms + np.log(weights), axis=-1))
+        precision = 1 / (variance + self._uncertainty(d, occupied)[:, None])
+        w = self._w[rows] if self._w.shape[1] else self._w[:1]
+        weights = np.maximum(self._weights(d, occupied, w, skip), 1e-300)
+        terms = 0.5 * (np.log(precision) - gap * gap * precision) + np.log(weights)
+        top = terms.max(axis=-1, keepdims=True)
+        # The floor changes no sum, and spares the slow exponentials that underflow.
+        total = np.exp(np.maximum(terms - top, -60)).sum(axis=-1)
+        return np.asarray(top[..., 0] + np.log(total / np.sqrt(2 * np.pi)))
 
     def log_likelihood(self, d: Draws) -> Array:
         occupied = self._slots(d)

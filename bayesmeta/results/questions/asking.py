@@ -65,6 +65,7 @@ class Questions:
         values: Sequence[Any] | None = None,
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
+        variance: float | Sequence[float] = 0.0,
     ) -> Answer:
         """How the distribution of a new study's true effect changes with a moderator.
 
@@ -72,8 +73,11 @@ class Questions:
         every category, or steps over the observed range. ``lower`` and ``upper`` bound a prediction
         interval, not an interval of the mean. Other moderators are held at ``at``, or at their
         average. With ``moderators="se"`` in the model, this checks for small-study effects.
+
+        ``variance`` adds a sampling variance, or one for each of ``values``, and so describes the
+        observed effect, as in `Fit.predictive`.
         """
-        found = moderators.along(self._fit, moderator, values, at, level)
+        found = moderators.along(self._fit, moderator, values, at, level, variance)
         return self._marked(answer(found, wording.along, drawing.along, printing.along))
 
     def subgroups(

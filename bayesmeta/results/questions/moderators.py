@@ -12,7 +12,8 @@ from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.questions.numbers import QUANTILES, Profile
 from bayesmeta.results.questions.quantities import effects_vary
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.validate import tails
+from bayesmeta.util.types import Array
+from bayesmeta.util.validate import positive, tails
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
@@ -26,6 +27,7 @@ def along(
     values: Sequence[Any] | None,
     at: Mapping[str, Any] | None,
     level: float,
+    variance: float | Sequence[float],
 ) -> Profile:
     observed = observed_values(fit, moderator)
     others = check_at(at, *fit.model.designs())
@@ -36,7 +38,11 @@ def along(
         raise InputError("values is empty. Leave it out to cover the moderator's range.")
     lower, upper = tails(level)
     settings = [{**others, moderator: value} for value in points]
-    densities, index = fit.predictives(settings, 0.0), pd.Index(points, name=moderator)
+    variances, index = _variances(variance, len(points)), pd.Index(points, name=moderator)
+    if np.ptp(variances) == 0:
+        densities = fit.predictives(settings, variances[0])
+    else:
+        densities = [fit.predictives([x], v)[0] for x, v in zip(settings, variances, strict=True)]
     quantiles = np.array([x.quantile([lower, 0.25, 0.5, 0.75, upper]) for x in densities])
     where = at_values(fit.model.designs(), settings)
     return Profile(
@@ -48,7 +54,7 @@ def along(
             n_modes=[len(density.modes) for density in densities],
         ),
         mcci=pd.DataFrame(
-            precision.of_quantiles(fit, where, densities, quantiles), index, QUANTILES
+            precision.of_quantiles(fit, where, densities, quantiles, variances), index, QUANTILES
         ),
         level=level,
         by_category=is_categorical(observed),
@@ -56,7 +62,18 @@ def along(
         densities=densities,
         studies=pd.DataFrame({"x": observed.to_numpy(), "y": fit.studies.y, "v": fit.studies.v}),
         doubt=doubt_of_phi(fit),
+        variances=variances,
     )
+
+
+def _variances(variance: Any, count: int) -> Array:
+    given = np.ravel(np.asarray(variance, object)).tolist()
+    if np.ndim(variance) and len(given) != count:
+        raise InputError(
+            f"variance has {len(given)} numbers for {count} values of the moderator. Give one "
+            "number, or one for each of values=."
+        )
+    return np.resize([positive("variance", x, or_zero=True) for x in given], count)
 
 
 def observed_values(fit: "Fit", moderator: str) -> pd.Series:

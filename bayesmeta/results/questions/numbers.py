@@ -180,6 +180,8 @@ class Profile:
     studies: pd.DataFrame
     #: What `doubt_of_phi` says.
     doubt: str
+    #: The sampling variance that was added in each row.
+    variances: Array
 
     @property
     def table(self) -> pd.DataFrame:

@@ -68,14 +68,21 @@ def of_probability(fit: "Fit", where: Places, shares: Array, bounds: tuple[float
 
 
 def of_quantiles(
-    fit: "Fit", where: Places, densities: Sequence[EffectDistribution], quantiles: Array
+    fit: "Fit",
+    where: Places,
+    densities: Sequence[EffectDistribution],
+    quantiles: Array,
+    errors: Array | float = 0.0,
 ) -> Array:
-    """The half-widths of some quantiles, shape (places, quantiles), of a new effect."""
+    """The half-widths of some quantiles, shape (places, quantiles), of a new effect.
+
+    ``errors`` has the sampling variance that the effect has at each place.
+    """
     if fit.nodes is not None:
         return np.zeros(quantiles.shape)
-    below = _below(fit, where, quantiles)
-    shares, errors = below.mean(axis=0), np.apply_along_axis(half_width, 0, below)
-    ends = np.stack([shares - errors, shares + errors], axis=1).clip(1e-6, 1 - 1e-6)
+    below = _below(fit, where, quantiles, errors)
+    shares, widths = below.mean(axis=0), np.apply_along_axis(half_width, 0, below)
+    ends = np.stack([shares - widths, shares + widths], axis=1).clip(1e-6, 1 - 1e-6)
     found = np.array([density.quantile(x) for density, x in zip(densities, ends, strict=True)])
     return np.asarray(found[:, 1] - found[:, 0]) / 2
 
@@ -96,12 +103,16 @@ def of_true_effects(fit: "Fit") -> Array:
     return np.asarray(special.stdtrit(len(means) - 1, 0.975) * errors)
 
 
-def _below(fit: "Fit", where: Places, cuts: Array) -> Array:
+def _below(fit: "Fit", where: Places, cuts: Array, errors: Array | float = 0.0) -> Array:
     """Each draw's probability of a new effect below some cuts, shape (draws, places, cuts)."""
 
     def of_batch(d: Draws) -> Array:
-        found = []
-        for parts, own in zip(fit.effects.new_effects(d, where, 0.0), cuts, strict=True):
+        found, new = [], fit.effects.new_effects
+        if np.any(errors):
+            each = [new(d, where.take(np.array([i])), v)[0] for i, v in enumerate(np.ravel(errors))]
+        else:
+            each = new(d, where, 0.0)
+        for parts, own in zip(each, cuts, strict=True):
             weights, means, variances = (
                 x.reshape(-1, len(d["intercept"])).T[..., None] for x in np.broadcast_arrays(*parts)
             )

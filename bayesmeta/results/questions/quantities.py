@@ -16,7 +16,6 @@ from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.normal import limits
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 from bayesmeta.util.validate import tails
 
@@ -101,9 +100,7 @@ def _integrated(fit: "Fit", quantiles: list[float]) -> Array:
 
     if isinstance(fit.nodes, CountNodes):
         rows = []
-        with Progress(
-            "Integrating the true effects", len(fit.studies), show=fit.progressbar
-        ) as work:
+        with fit.progress("Integrating the true effects", len(fit.studies)) as work:
             for study in range(len(fit.studies)):
                 rows.append(fit.nodes.true_effect(study, quantiles))
                 work.advance()

@@ -18,7 +18,6 @@ from bayesmeta.results.questions.checks import Cumulative, Sensitivity, Skipped
 from bayesmeta.results.questions.filter_checks import other_filter
 from bayesmeta.util import validate
 from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
-from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
 if TYPE_CHECKING:
@@ -197,7 +196,7 @@ def _refit_all(fit: "Fit", models: Models, level: float) -> dict[str, Any]:
         # No answer of an exact fit depends on its seed, not even where a check has to be sampled.
         fit = copy.copy(fit)
         fit.settings = replace(fit.settings, seed=0)
-    with Progress("Refitting", len(models), show=fit.progressbar) as progress:
+    with fit.progress("Refitting for the sensitivity analysis", len(models)) as progress:
         for name, model in models.items():
             rows[name] = _row(fit.refit(model, 0), level)
             progress.advance()

@@ -28,13 +28,11 @@ def along(found: numbers.Profile) -> str:
     ends = [_at_one_value(found, i) for i in found.ends]
     if found.by_category and len(ends) == 2:
         ends = [f"lowest {ends[0]}", f"highest {ends[1]}"]
-    subject = f"the median true {scale.reported} in {units.new} is {', and '.join(ends)}."
+    kind = "observed" if found.variances.any() else "true"
+    subject = f"the median {kind} {scale.reported} in {units.new} is {', and '.join(ends)}."
     return joined(
         found.condition.opening(units, subject),
-        f"These intervals are for the true effect in {units.new}, not for the mean."
-        if found.varies
-        else "The fixed-effect model allows no other variation, so these are also the intervals "
-        "of the mean.",
+        _what_the_intervals_hold(found),
         f"The predicted shape changes too: it has from {counts.min()} to {counts.max()} modes, "
         "the evidence for which multimodality() weighs."
         if counts.nunique() > 1
@@ -44,6 +42,22 @@ def along(found: numbers.Profile) -> str:
         found.condition.doubts(),
         found.doubt,
         impossible(found.measure, found.rows[["lower", "upper"]].to_numpy().ravel()),
+    )
+
+
+def _what_the_intervals_hold(found: numbers.Profile) -> str:
+    least, most = found.variances.min(), found.variances.max()
+    if most > 0:
+        size = f"{most:.3g}" if least == most else f"{least:.3g} to {most:.3g}"
+        return (
+            f"These intervals are for the estimate in {found.units.new} with a sampling variance "
+            f"of {size}, not for its true effect or the mean."
+        )
+    if found.varies:
+        return f"These intervals are for the true effect in {found.units.new}, not for the mean."
+    return (
+        "The fixed-effect model allows no other variation, so these are also the intervals of the "
+        "mean."
     )
 
 

@@ -46,7 +46,7 @@ class MixtureSampler:
         ]
         self._chains = [self._chain(probit, child) for child in seeds]
         self._schedule = COLLAPSED
-        self._sweeps = 0  # per draw when thin is 1; warm-up decides
+        self.sweeps = 0  # per draw when thin is 1; warm-up decides
 
     def _chain(self, probit: ProbitRegression, seed: np.random.SeedSequence) -> Chain:
         return Chain(self._scaled, probit, seed)
@@ -57,15 +57,15 @@ class MixtureSampler:
         Every array has the shape (chain, draw, ...). ``thin`` multiplies the sweeps between draws.
         """
         draws, thin, burn, expected = int(draws), int(thin), 0, 0
-        if not self._sweeps:
+        if not self.sweeps:
             expected = draws * thin
             self._progress.expect(len(self._chains) * (_SETTLE + _ADAPT + _PILOT + expected))
             self._warm_up()
-            burn = _BURN * (self._sweeps * thin - 1)
-        self._progress.expect(len(self._chains) * (burn + draws * thin * self._sweeps - expected))
+            burn = _BURN * (self.sweeps * thin - 1)
+        self._progress.expect(len(self._chains) * (burn + draws * thin * self.sweeps - expected))
         if burn:
             self._run(self._schedule, 1, burn)
-        trace = self._run(self._schedule, draws, thin * self._sweeps)
+        trace = self._run(self._schedule, draws, thin * self.sweeps)
         return in_data_units(self._problem, trace)
 
     def _warm_up(self) -> None:
@@ -74,7 +74,7 @@ class MixtureSampler:
         adapted = self._run(self._adapting(0.2), _ADAPT)
         self._plan(adapted.dispersion[:, _ADAPT // 2 :])
         pilot = self._run(self._adapting(0.05), _PILOT)
-        self._sweeps = sweeps_per_draw(np.array(self._watched(pilot)))
+        self.sweeps = sweeps_per_draw(np.array(self._watched(pilot)))
 
     def _watched(self, pilot: Trace) -> list[Array]:
         """The parameters that may be slow."""

@@ -87,7 +87,7 @@ class Model(Specification):
 
     def _filtered_problem(self, within: str | None, between: str | None) -> Any:
         """For the compiled chains, given the names of the two SDs. None if they lack a prior."""
-        from bayesmeta.samplers.filtered.target import FilteredProblem
+        from bayesmeta.samplers.filtered.problem import FilteredProblem
 
         prior, names = self.prior_set.coefficients(len(self.design.terms)), (within, between)
         scales = {name: self.prior_set.scale(name) for name in names if name}

@@ -20,9 +20,9 @@ from bayesmeta.draw import densities, outline, text
 )
 def test_the_peaks_are_the_modes_and_the_area_is_kept(weights, means, sds, modes, smoothed):
     density = NormalMixture(weights, means, sds)
-    x, y, marked, was_smoothed, cut = outline.outline(density, (-10, 10))
+    x, y, marked, was_smoothed, cut, spike = outline.outline(density, (-10, 10))
     assert len(signal.find_peaks(y, prominence=0.001 * y.max())[0]) == len(marked) == modes
-    assert (was_smoothed, cut) == (smoothed, False)
+    assert (was_smoothed, cut, spike) == (smoothed, False, 0)
     assert np.allclose(y, density.pdf(x)) != smoothed
     areas = np.cumsum(np.diff(x) * (y[1:] + y[:-1]) / 2)
     assert areas[-1] == pytest.approx(1, abs=0.01)

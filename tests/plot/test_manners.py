@@ -112,7 +112,7 @@ def test_a_label_gets_a_font_that_has_its_characters(label, drawn):
     [
         (lambda fit: bm.plot.inclusion(fit), "select=True"),
         (lambda fit: bm.plot.bubble(fit, "ablat"), "no moderator 'ablat'"),
-        (lambda fit: bm.plot.publication_bias(fit), "needs a model with a publication filter"),
+        (lambda fit: bm.plot.publication_bias(fit), "a model with a publication filter"),
         (lambda fit: bm.plot.gmodel(fit), "got Fit"),
         (lambda fit: bm.plot.trace([fit]), "one fit"),
         (lambda fit: bm.plot.trace(fit, parameters=["taus"]), "Did you mean 'tau'"),

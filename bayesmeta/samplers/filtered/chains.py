@@ -14,13 +14,12 @@ from scipy import special
 
 from bayesmeta.samplers.filtered import mixture_sums, mixture_sweep, normal_sweep
 from bayesmeta.samplers.filtered.posterior import weights_at
+from bayesmeta.samplers.filtered.problem import FilteredProblem, target_of
 from bayesmeta.samplers.filtered.target import (
     BETWEEN,
     INTERCEPT,
     LOGITS,
     WITHIN,
-    FilteredProblem,
-    target_of,
 )
 from bayesmeta.samplers.mixture import probit
 from bayesmeta.samplers.mixture.problem import scale_records

@@ -5,45 +5,18 @@ the weights' ratios and the slopes, and goes on with what is the model's own.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmeta.publication import PublicationBias
 from bayesmeta.samplers.compile import kernel, vector_kernel
-from bayesmeta.samplers.linear import CoefficientPrior
 from bayesmeta.samplers.mixture import simd
-from bayesmeta.samplers.mixture.problem import log_prior, scale_records
+from bayesmeta.samplers.mixture.problem import log_prior
 from bayesmeta.samplers.mixture.random import Stream, normal, random_scale, uniform
-from bayesmeta.samplers.priors import HALF_NORMAL, ScalePrior
 from bayesmeta.util.types import Array
 
 INTERCEPT, WITHIN, BETWEEN, LOGITS = range(4)
-_SETTINGS = np.dtype(
-    [(name, bool) for name in ("has_within", "has_between", "select")]
-    + [(name, float) for name in ("spike", "slab", "inclusion", "typical_v")]
-    + [("slopes", np.int64), ("own", np.int64)],
-    align=True,
-)
 _FURTHEST_LOGIT = 200.0
-
-
-@dataclass(frozen=True)
-class FilteredProblem:
-    """In the data's units. ``within`` is the prior of each effect's own SD, if it has one.
-
-    ``between`` is that of the SD of the clusters' effects, or of the components' means.
-    """
-
-    y: Array
-    v: Array
-    x: Array
-    bias: PublicationBias
-    coefficients: CoefficientPrior
-    within: ScalePrior | None
-    between: ScalePrior | None
-    unit: float  # a typical spread of the effects
 
 
 class Target(NamedTuple):
@@ -60,25 +33,6 @@ class Target(NamedTuple):
     prior_sds: Array
     scale_priors: Array  # of the two SDs
     settings: Array  # one record; its slopes and own are where those start in the state
-
-
-def target_of(problem: FilteredProblem) -> Target:
-    unit, bias, prior = problem.unit, problem.bias, problem.coefficients
-    y, v, cuts = problem.y / unit, problem.v / unit**2, len(bias.cuts)
-    spike, slab, inclusion = prior.selection or (1.0, 1.0, 0.5)
-    scales = problem.within, problem.between
-    settings = (
-        *(part is not None for part in (*scales, prior.selection)),
-        *(spike / unit**2, slab / unit**2, inclusion, np.median(v)),
-        *(LOGITS + cuts, LOGITS + cuts + problem.x.shape[1]),
-    )
-    counts = np.bincount(bias.intervals(problem.y, problem.v), minlength=cuts + 1)[1:]
-    records = scale_records([(x or ScalePrior(HALF_NORMAL, 1.0), unit, 1e30) for x in scales])
-    return Target(
-        *(y, v, np.sqrt(v), np.array(problem.x.T, float, order="C"), bias.signs, bias.levels),
-        *(counts + 0.0, prior.mean / unit, prior.sd / unit, records),
-        np.array([settings], _SETTINGS),
-    )
 
 
 @kernel

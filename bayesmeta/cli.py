@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _collect_seldom() -> None:
-    """The garbage collector would search the libraries' objects over and over, and again at exit."""
+    """The garbage collector would search the libraries' objects many times, and again at exit."""
     gc.set_threshold(200_000, *gc.get_threshold()[1:])
     atexit.register(gc.freeze)
 

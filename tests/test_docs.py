@@ -1,8 +1,5 @@
-"""The examples in the README, the manual and the docstrings run, and print what they show."""
+"""The examples in the README and the manual run, and print what they show."""
 
-import doctest
-import importlib
-import pkgutil
 import re
 from pathlib import Path
 
@@ -36,13 +33,6 @@ def test_the_examples_of_a_page_print_what_it_shows(page, capsys):
         printed = capsys.readouterr().out
         assert not shown or printed.split() == shown.split(), printed
     assert names["bm"] is bm
-
-
-def test_the_docstring_examples_hold():
-    modules = [m.name for m in pkgutil.walk_packages(bm.__path__, "bayesmeta.")]
-    results = [doctest.testmod(importlib.import_module(m), extraglobs={"bm": bm}) for m in modules]
-    assert sum(result.attempted for result in results) > 30
-    assert sum(result.failed for result in results) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

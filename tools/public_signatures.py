@@ -10,6 +10,7 @@ import inspect
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import bayesmeta as bm
@@ -27,11 +28,29 @@ RETURNED = Audit, PredictiveError, CrossValidation, MapPrior, BiasAverage
 
 
 def current() -> set[str]:
-    found = {line for cls in RETURNED for line in _promises(cls.__name__, cls)}
-    for module in (bm, bm.datasets, bm.frequentist, bm.plot):
-        for name in module.__all__:
-            found |= set(_promises(f"{module.__name__}.{name}", getattr(module, name)))
+    found = {line for name, value in exported() for line in _promises(name, value)}
     return found | set(_flags(parser()))
+
+
+def exported() -> Iterator[tuple[str, Any]]:
+    """Every public function, class and constant, by its name."""
+    yield from ((cls.__name__, cls) for cls in RETURNED)
+    for module in (bm, bm.datasets, bm.frequentist, bm.plot):
+        yield from ((f"{module.__name__}.{x}", getattr(module, x)) for x in module.__all__)
+
+
+def is_made_by_users(cls: type) -> bool:
+    """The other classes come from functions, and their constructors are internal."""
+    return hasattr(cls, "to_pymc") or cls in (bm.Prior, bm.PublicationBias)
+
+
+def members(cls: type) -> dict[str, Any]:
+    """The public methods and properties."""
+    own = (base for base in cls.__mro__ if base.__module__.startswith("bayesmeta"))
+    names = sorted({name for base in own for name in vars(base) if is_public(cls, name)})
+    found = {name: inspect.getattr_static(cls, name) for name in names}
+    kinds = FunctionType | property | cached_property
+    return {name: value for name, value in found.items() if isinstance(value, kinds)}
 
 
 def recorded() -> set[str]:
@@ -42,17 +61,12 @@ def _promises(name: str, value: Any) -> Iterator[str]:
     if not inspect.isclass(value):
         yield from _parameters(name, value) if callable(value) else [name]
         return
-    made_by_users = hasattr(value, "to_pymc") or value in (bm.Prior, bm.PublicationBias)
-    yield from _parameters(name, value) if made_by_users else [name]
+    yield from _parameters(name, value) if is_made_by_users(value) else [name]
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     yield from (f"{name}.{field.name}" for field in fields if is_public(value, field.name))
-    own = (base for base in value.__mro__ if base.__module__.startswith("bayesmeta"))
-    for member in {key for base in own for key in vars(base) if is_public(value, key)}:
-        attribute = inspect.getattr_static(value, member)
-        if isinstance(attribute, property | cached_property):
-            yield f"{name}.{member}"
-        elif inspect.isfunction(attribute):
-            yield from _parameters(f"{name}.{member}", attribute)
+    for member, attribute in members(value).items():
+        whole = f"{name}.{member}"
+        yield from _parameters(whole, attribute) if inspect.isfunction(attribute) else [whole]
 
 
 def _parameters(name: str, function: Any) -> Iterator[str]:

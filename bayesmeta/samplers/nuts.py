@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pymc.step_methods import NUTS, CompoundStep
 
-from bayesmeta.samplers.forks import Tick
 from bayesmeta.samplers.graphs import Gradient
+from bayesmeta.util.forks import Tick
 from bayesmeta.util.types import Array, Draws
 
 _FEW_DIMENSIONS = 5

@@ -12,11 +12,11 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pytensor.gradient import NullTypeGradError
 
-from bayesmeta.samplers.forks import run_all
 from bayesmeta.samplers.graphs import Compiled, Gradient
 from bayesmeta.samplers.nuts import Chain, Engine, Nutpie, SharedNUTS, Steps
 from bayesmeta.samplers.protocol import PYMC, SamplerKind
 from bayesmeta.samplers.steps import JumpStep
+from bayesmeta.util.forks import run_all
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Draws
 

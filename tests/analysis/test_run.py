@@ -14,6 +14,8 @@ from support import studies
 import bayesmeta as bm
 from bayesmeta.cli import main
 from bayesmeta.models.sets import read_model_set
+from bayesmeta.results.convergence import BRIEF_SWEEPS
+from bayesmeta.results.loo import cross_validate
 
 SETS = Path(__file__).parents[2] / "models"
 QUICK = str(SETS / "quick.toml")
@@ -182,3 +184,30 @@ def test_importing_loads_nothing_heavy():
         [sys.executable, "-c", script], capture_output=True, text=True, cwd=SETS.parent
     )
     assert done.stdout.strip() == "[]"
+
+
+def test_a_bundled_model_set_is_found_by_name_unless_a_file_has_it(bcg, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert set(bm.analyze(bcg, models="quick", seed=1).fits) == {"fixed", "two-level"}
+    frame = bcg.frame[["yi", "vi"]].assign(set=1)
+    many = bm.fit_many(frame, by="set", models="quick", workers=1, progressbar=False)
+    assert set(many["model"]) == {"fixed", "two-level"}
+    with pytest.raises(bm.InputError, match=r"one of these names: .*karabatsos-16"):
+        bm.analyze(bcg, models="karabatsos")
+    Path("quick").write_text('[models.mine]\nmodel = "TwoLevel"')
+    assert list(bm.analyze(bcg, models="quick", seed=1).fits) == ["mine"]
+
+
+def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so():
+    rng = np.random.default_rng(0)
+    v = np.r_[1e-6, 1e-6, rng.uniform(0.005, 0.05, 38)]
+    studies = bm.read_studies(pd.DataFrame({"yi": rng.normal(0, np.sqrt(0.09 + v)), "vi": v}))
+    with pytest.warns(bm.ConvergenceWarning) as caught:
+        analysis = bm.analyze(studies, seed=1, draws=300)
+    assert any("'mixture' model has not converged" in str(x.message) for x in caught)
+    assert all("never reports this model" in str(x.message) for x in caught)
+    cut, smooth = analysis.fits["mixture"], analysis.fits["smooth mixture"]
+    assert cut.sweeps <= BRIEF_SWEEPS
+    assert not cross_validate(cut, None, None).table["refitted"].any()
+    assert (smooth.converged, smooth.settings.brief) == (True, False)
+    assert "not converged" in str(analysis).lower()

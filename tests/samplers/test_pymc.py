@@ -14,9 +14,9 @@ from scipy import special, stats
 from support import assert_mean
 
 import bayesmeta as bm
-from bayesmeta.samplers import forks
 from bayesmeta.samplers.nuts import Nutpie, Steps
 from bayesmeta.samplers.pymc import PyMCSampler
+from bayesmeta.util import forks
 from bayesmeta.util.progress import Progress
 
 Y = np.array([0.3, -0.2, 0.9, 1.4])

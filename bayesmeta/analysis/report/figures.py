@@ -21,6 +21,8 @@ from bayesmeta.data.places import STUDIES
 from bayesmeta.draw import style
 from bayesmeta.draw.funnel import funnel
 from bayesmeta.plot import inputs, predictive_plots
+from bayesmeta.util import forks
+from bayesmeta.util.progress import Progress
 
 _SAVED = ("forest", "predictive")
 _MOST_BUBBLES = 4
@@ -38,20 +40,33 @@ class Pictures:
 
 
 def render(analysis: Analysis, asked: Further) -> Pictures:
+    drawings, pictures = _drawings(analysis, asked), Pictures()
+    jobs = [partial(_render_one, name, draw) for name, draw in drawings.items()]
+    show = analysis.fits[analysis.headline].progressbar
+    with Progress("Drawing the figures", len(jobs), show=show) as progress:
+        results = forks.run_all(jobs, progress)
+    for one, caught in results:
+        pictures.inline |= one.inline
+        pictures.files |= one.files
+        for message, *source in caught:
+            if message.startswith("Glyph"):
+                pictures.lacks_glyphs = True
+            else:
+                warnings.warn_explicit(message, *source)
+    return pictures
+
+
+def _render_one(name: str, draw: Callable[[], Any], tick: forks.Tick) -> tuple[Pictures, list[Any]]:
+    """The figure, and its warnings, since this may run in another process."""
     pictures = Pictures()
     # Matplotlib's defaults, and fixed SVG ids, so that the same analysis gives the same files.
     settings = matplotlib.style.context(["default", {"svg.hashsalt": "bayesmeta"}])
     with settings, style.detached(), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        for name, draw in _drawings(analysis, asked).items():
-            _keep(pictures, name, np.ravel(draw())[0].figure)
-    for item in caught:
-        if str(item.message).startswith("Glyph"):
-            pictures.lacks_glyphs = True
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-    return pictures
+        _keep(pictures, name, np.ravel(draw())[0].figure)
+    tick(1)
+    return pictures, [(str(x.message), x.category, x.filename, x.lineno) for x in caught]
 
 
 def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]]:

@@ -57,6 +57,7 @@ def test_a_full_disk_leaves_no_new_folder(analysis, quickly, tmp_path, monkeypat
 
 
 def test_an_interrupted_drawing_leaves_no_new_folder(analysis, tmp_path, monkeypatch):
+    monkeypatch.setattr(figures.forks, "processes", lambda: 1)
     fail_at(monkeypatch, figures, "_keep", 0, KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         analysis.write(tmp_path / "out")
@@ -104,3 +105,11 @@ def test_writing_needs_no_screen_or_pymc_and_leaves_matplotlib_alone(tmp_path):
     command = [sys.executable, "-c", SCRIPT, root / "models" / "quick.toml", tmp_path]
     subprocess.run(command, check=True, cwd=root, env=os.environ | {"DISPLAY": ""})
     assert (tmp_path / "report.html").exists()
+
+
+def test_the_files_are_the_same_wherever_the_figures_are_drawn(analysis, monkeypatch):
+    found = []
+    for count in (1, 2 if sys.platform == "linux" else 1):
+        monkeypatch.setattr(figures.forks, "processes", lambda count=count: count)
+        found.append(_folder._contents(analysis))
+    assert found[0] == found[1]

@@ -48,3 +48,34 @@ def test_the_standard_error_can_be_the_moderator():
 def test_a_moderator_that_the_model_lacks_is_refused(bcg_fit):
     with pytest.raises(bm.InputError, match="Fit one with moderators='ablat'"):
         bcg_fit.along("ablat")
+
+
+def test_along_adds_a_sampling_variance_as_predictive_does(bcg):
+    fit = bm.Mixture(bcg, moderators="ablat").fit(seed=1)
+    for variance, each in ((0.3, [0.3, 0.3]), ([0.0, 0.5], [0.0, 0.5])):
+        answer = fit.along("ablat", values=[20, 50], variance=variance)
+        for (x, row), v in zip(answer.table.iterrows(), each, strict=True):
+            limits = fit.predictive(at={"ablat": x}, variance=v).interval()
+            assert row[["lower", "upper"]].to_numpy(float) == pytest.approx(np.exp(limits))
+    assert "median observed risk ratio" in answer.reading
+    assert "sampling variance of 0 to 0.5" in answer.reading
+    assert "95% of new estimates" in [x.get_text() for x in answer.plot().get_legend().texts]
+    assert "observed" not in fit.along("ablat", values=[20, 50]).reading
+
+
+def test_along_gives_a_fixed_effect_the_sampling_variance_alone(bcg):
+    fit = bm.FixedEffect(bcg, moderators="ablat").fit(seed=1)
+    plain, noisy = (fit.along("ablat", values=[30], variance=v) for v in (0, 0.2))
+    sds = [np.log(x.table["upper"] / x.table["median"]).item() / 1.959964 for x in (plain, noisy)]
+    assert sds[1] ** 2 - sds[0] ** 2 == pytest.approx(0.2, rel=1e-5)
+    assert ["also the intervals of the mean" in x.reading for x in (plain, noisy)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("variance", "message"),
+    [(-1, "zero or more"), ([0.1, 0.2, 0.3], "3 numbers for 2 values"), ("se", "variance must be")],
+)
+def test_along_refuses_a_bad_variance(bcg, variance, message):
+    fit = bm.FixedEffect(bcg, moderators="ablat").fit(seed=1)
+    with pytest.raises(bm.InputError, match=message):
+        fit.along("ablat", values=[20, 50], variance=variance)

@@ -7,8 +7,8 @@ import pytest
 from support import assert_mean, assert_same_mean, made
 
 import bayesmeta as bm
-from bayesmeta.samplers import forks
 from bayesmeta.samplers.mixture.truncated import MixtureStep, TruncatedSampler
+from bayesmeta.util import forks
 from bayesmeta.util.progress import Progress
 
 

@@ -1,4 +1,4 @@
-"""Running chains side by side in forked processes, which inherit what has been compiled."""
+"""Running chains or drawings side by side in forked processes, which inherit what is loaded."""
 
 import multiprocessing
 import pickle
@@ -49,7 +49,7 @@ def run_all(jobs: Sequence[Callable[[Tick], Result]], progress: Progress) -> lis
 
 
 def processes() -> int:
-    """How many chains can run at once."""
+    """How many jobs can run at once."""
     # Other platforms start processes by importing the user's script again, and a daemon may
     # start none.
     if sys.platform != "linux" or multiprocessing.current_process().daemon:
@@ -66,7 +66,7 @@ def _collect(readers: list[Any], progress: Progress) -> dict[int, Any]:
                 message = reader.recv()
             except (EOFError, OSError):
                 raise RuntimeError(
-                    "A process that ran a chain has died, perhaps for lack of memory."
+                    "A worker process has died, perhaps for lack of memory."
                 ) from None
             if isinstance(message, Exception):
                 raise message

@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from bayesmeta.samplers import forks
+from bayesmeta.util import forks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks.")
 

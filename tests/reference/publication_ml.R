@@ -1,9 +1,5 @@
-# Writes publication_ml.json: Rscript publication_ml.R, with R 4.2.2, metafor 3.8-1 and jsonlite.
-suppressMessages(library(metafor))
-read <- function(name) {
-  own <- file.path("data", paste0(name, ".csv"))
-  read.csv(if (file.exists(own)) own else file.path("../../bayesmeta/data/files", basename(own)))
-}
+# Regenerates publication_ml.json from the settings at the end of this script.
+source("common.R")
 selection <- function(data, steps, alternative, method = "ML", moderators = "1") {
   plain <- rma(yi, vi, mods = reformulate(moderators), data = read(data), method = method)
   fit <- selmodel(plain, type = "stepfun", steps = steps, alternative = alternative)
@@ -51,5 +47,6 @@ cases <- list(
   peese("hackshaw1998"),
   peese("bcg", "ablat")
 )
-lines <- sapply(cases, jsonlite::toJSON, auto_unbox = TRUE, digits = I(9), null = "null")
-writeLines(c("[", paste(lines, collapse = ",\n"), "]"), "publication_ml.json")
+settings <- c("analysis", "data", "steps", "alternative", "method", "moderators", "estimator",
+              "side_chosen")
+save_json("publication_ml", cases, settings)

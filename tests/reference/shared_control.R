@@ -1,6 +1,6 @@
-# Writes shared_control.json: Rscript shared_control.R, with R 4.2.2, metafor 3.8-1 and jsonlite.
+# Regenerates shared_control.json from the made-up table below.
 # Effects and variances are metafor's. The covariances are the textbook formulas, pair by pair.
-suppressMessages(library(metafor))
+source("common.R")
 d <- data.frame(
   trial = c(1, 2, 1, 3, 1, 3),
   m1i = c(7.9, 12.1, 4.4, 30.2, 9.3, 21.0), sd1i = c(4.2, 3.0, 3.9, 8.8, 4.6, 6.1),
@@ -35,4 +35,4 @@ cases <- lapply(c("MD", "SMD", "ROM", "RD", "OR", "RR", "IRR"), function(measure
   list(measure = measure, covariance = V, mu = as.numeric(fit$b), se = fit$se,
        by_sizes = unclass(vcalc(e$vi, cluster = d$trial, grp1 = 1:6, grp2 = rep(0, 6), w1 = if (measure == "IRR") d$t1i else d$n1i, w2 = if (measure == "IRR") d$t2i else d$n2i)))
 })
-writeLines(jsonlite::toJSON(list(table = d, cases = cases), digits = 12, auto_unbox = TRUE, dataframe = "columns"), "shared_control.json")
+save_json("shared_control", list(table = d, cases = cases), c("table", "measure"), dataframe = "columns")

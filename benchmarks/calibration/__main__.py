@@ -18,6 +18,7 @@ from benchmarks.calibration import (
     table2,
 )
 from benchmarks.calibration.harness import run
+from benchmarks.tables import save
 
 MODULES = (
     *(samplers, count_grid, count_chains, count_mixture, filter_samplers),
@@ -27,9 +28,9 @@ STUDIES = {module.STUDY.name: module.STUDY for module in MODULES}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
 parser.add_argument("study", choices=STUDIES)
-parser.add_argument("--replications", type=int, help="a cell; default: as published")
+parser.add_argument("--replications", type=int, help="per cell; default: as published")
 parser.add_argument("--seed", type=int, default=2, help="default: 2, as published")
-parser.add_argument("--workers", type=int, help="default: one a core")
+parser.add_argument("--workers", type=int, help="default: one per core")
 parser.add_argument("--scheduler", help="the address of a Dask scheduler")
 parser.add_argument("--out", type=Path, help="default: build/calibration/STUDY")
 arguments = parser.parse_args()
@@ -41,4 +42,5 @@ rows = run(
     Engine(arguments.workers, arguments.scheduler),
     arguments.out or Path("build/calibration", study.name),
 )
-print(study.report(rows))
+for name, table in study.report(rows).items():
+    save(f"{study.name}-{name}", table)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayesmeta as bm
 from bayesmeta.batch.journal import Row
-from benchmarks.calibration.harness import Study, markdown, percent
+from benchmarks.calibration.harness import Study, Tables, percent
 from benchmarks.calibration.truths import Truth
 
 #: The three-level model and the two that judge the shape beside it.
@@ -57,13 +57,13 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     ]
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> Tables:
     shares = {name: rows["reading"].str.contains(words) for name, words in CLAIMS.items()}
     shares["mixture reported"] = rows["headline"] != "three-level"
     shares["all converged"] = rows["converged"]
     shares |= {"mean covered": rows["mean"], "new effect covered": rows["covered"]}
     cells = pd.DataFrame(shares).groupby([rows["truth"], rows["clusters"]], sort=False)
-    return markdown("With clusters, % of data sets", cells.agg(percent))
+    return {"claims": cells.agg(percent)}
 
 
 CELLS: list[Row] = [{"truth": truth, "clusters": count} for truth in TRUTHS for count in (15, 40)]

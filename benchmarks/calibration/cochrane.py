@@ -34,6 +34,7 @@ from bayesmeta.models.exact_counts import family
 from bayesmeta.models.published import source_for
 from bayesmeta.results.settings import Settings
 from benchmarks.calibration.cochrane_tables import MIXED, report
+from benchmarks.tables import save
 
 NUMBER = ["Analysis group", "Analysis number"]
 #: The smooth mixture is fitted for one prediction in so many.
@@ -153,7 +154,7 @@ def main() -> None:
     parser.add_argument("reviews", type=Path, help="a zip of data-rows files")
     parser.add_argument("--half", choices=("choosing", "reporting"), default="reporting")
     parser.add_argument("--trials", type=int, default=3, help="of each analysis, taken at random")
-    parser.add_argument("--workers", type=int, help="default: one a core")
+    parser.add_argument("--workers", type=int, help="default: one per core")
     parser.add_argument("--out", type=Path, default=Path("build/calibration/cochrane"))
     arguments = parser.parse_args()
     with zipfile.ZipFile(arguments.reviews) as reviews:
@@ -172,7 +173,9 @@ def main() -> None:
             for (name, number), key in zip(plan, keys, strict=True)
             for row in journal.rows(key)
         ]
-    print(report(pd.DataFrame(rows), choosing=arguments.half == "choosing"))
+    choosing = arguments.half == "choosing"
+    for name, table in report(pd.DataFrame(rows), choosing=choosing).items():
+        save(f"cochrane-{'choosing-' * choosing}{name}", table)
 
 
 if __name__ == "__main__":

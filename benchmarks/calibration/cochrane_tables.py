@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.harness import markdown
+from benchmarks.calibration.harness import Tables
 
 BASELINE = "normal, scaled"
 #: The published prior of tau with the default one of the mean, which is only ever a reported model.
@@ -17,7 +17,7 @@ _FINE_BANDS = (
 _CELLS = ([-1, 0, 2, 4, 9, np.inf], ["0", "1–2", "3–4", "5–9", "10+"])
 
 
-def report(rows: pd.DataFrame, *, choosing: bool) -> str:
+def report(rows: pd.DataFrame, *, choosing: bool) -> Tables:
     reported = rows[rows["method"] == rows["reported"]].assign(method="reported")
     rows = pd.concat([rows[rows["method"] != MIXED], reported])
     rows = pd.concat([rows.assign(measure="All"), rows])
@@ -25,16 +25,16 @@ def report(rows: pd.DataFrame, *, choosing: bool) -> str:
     rows["other studies"] = pd.cut(rows["k"], edges, labels=labels)
     by, baseline = ["measure", "other studies"], BASELINE if choosing else "reported"
     tables = {
-        f"Log score a trial, less that of {baseline!r}": _gains(rows, by, baseline),
-        "Coverage of the 95% interval, %": _table(rows.assign(value=100 * rows["covered"]), by, 1),
+        "log-score": _gains(rows, by, baseline),
+        "coverage": _table(rows.assign(value=100 * rows["covered"]), by, 1),
     }
     if choosing:
         counted = rows[rows["measure"].isin(["OR", "RR, rare"])]
         cells = pd.cut(counted["least cell"], _CELLS[0], labels=_CELLS[1])
-        tables["The same gain, by the smallest cell"] = _gains(
+        tables["log-score-by-cell"] = _gains(
             counted.assign(**{"least cell": cells}), ["measure", "least cell"], "normal, published"
         )
-    return "\n".join(markdown(title, table) for title, table in tables.items())
+    return tables
 
 
 def _gains(rows: pd.DataFrame, by: list[str], baseline: str) -> pd.DataFrame:

@@ -87,8 +87,6 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     ]
 
 
-def report(rows: pd.DataFrame) -> str:
-    return samplers.report(rows, {name: setting.case for name, setting in SETTINGS.items()})
-
-
-STUDY = Study("count-chains", [{"case": name} for name in SETTINGS], 1000, replicate, report)
+STUDY = Study(
+    "count-chains", [{"case": name} for name in SETTINGS], 1000, replicate, samplers.report
+)

@@ -1,6 +1,5 @@
 """Simulation-based calibration of the exact sampler of counts, with few studies and rare events."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +72,4 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     return [{"quantity": name, "rank": _rank(*pair, rng)} for name, pair in pairs.items()]
 
 
-STUDY = Study(
-    "count-grid", [{"case": name} for name in CASES], 400, replicate, partial(report, cases=CASES)
-)
+STUDY = Study("count-grid", [{"case": name} for name in CASES], 300, replicate, report)

@@ -11,8 +11,8 @@ from bayesmeta.batch.journal import Row
 from bayesmeta.util.errors import without_input_warnings
 from bayesmeta.util.types import Array
 from benchmarks.calibration import samplers
-from benchmarks.calibration.harness import Study, fit, markdown, percent
-from benchmarks.calibration.samplers import BINS, DRAWS, SCALE, SLAB, SPIKE, THINNING, K
+from benchmarks.calibration.harness import Study, fit
+from benchmarks.calibration.samplers import DRAWS, SCALE, SLAB, SPIKE, THINNING, K, report
 
 #: The measure, the mean of the intercept's prior, the slopes, and whether they are selected.
 CASES = {
@@ -76,28 +76,6 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
         rank = (kept < value).sum() + rng.integers((kept == value).sum() + 1)
         rows.append({"quantity": name, "rank": int(rank)})
     return rows
-
-
-def report(rows: pd.DataFrame) -> str:
-    def uniformity(ranks: pd.Series) -> float:
-        counts = np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)
-        return float(stats.chisquare(counts).pvalue)
-
-    tests = rows.groupby(["case", "quantity"], sort=False)["rank"].agg(uniformity)
-    table = {
-        name: {
-            "runs": cell["replication"].nunique(),
-            "smallest p": f"{tests[name].min():.3f}, {tests[name].idxmin()}",
-            "90% coverage of mu": percent(
-                cell["rank"][cell["quantity"] == "mu"].between(5, DRAWS - 5)
-            ),
-        }
-        for name, cell in rows.groupby("case", sort=False)
-    }
-    return markdown("Ranks of the true values", pd.DataFrame(table).T.rename_axis("counts")) + (
-        f"\nOf {len(tests)} tests, {(tests < 0.05).sum()} have p < 0.05, where chance gives "
-        f"{0.05 * len(tests):.1f}.\n"
-    )
 
 
 STUDY = Study("count-mixture", [{"case": name} for name in CASES], 300, replicate, report)

@@ -15,7 +15,7 @@ from bayesmeta.results.questions import quantities
 from bayesmeta.util.errors import without_input_warnings
 from bayesmeta.util.types import Array
 from benchmarks.calibration.cochrane import variant_name
-from benchmarks.calibration.harness import Study, fit, markdown, mean_and_error, percent
+from benchmarks.calibration.harness import Study, Tables, fit, mean_and_error, percent
 
 MEAN, CONTROL_RISK = -0.5, 0.02
 _TWINS: dict[str, dict[str, Any]] = {"DL": {"method": "DL"}, "REML-KH": {"test": "knha"}}
@@ -63,7 +63,7 @@ def _judged(mean: Any, new: Any, tau: float) -> Row:
     return {name: float(value) for name, value in row.items()}
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> Tables:
     def table(some: pd.DataFrame, column: str, show: Any) -> pd.DataFrame:
         cells = some.groupby(["data", "tau", "k", "method"])[column].agg(show)
         methods = [x for x in rows["method"].unique() if x != "reported"]
@@ -71,14 +71,12 @@ def report(rows: pd.DataFrame) -> str:
 
     rare, bias = rows[rows["data"] != "SMD"], partial(mean_and_error, digits=2)
     tables = {
-        "Coverage of the mean, %": table(rows, "covered", percent),
-        "Median width of its interval": table(rows, "width", lambda x: f"{x.median():.2f}"),
-        "Coverage of a new study's true effect, %": table(
-            rows[rows["tau"] > 0], "new_covered", percent
-        ),
-        "Bias of the log odds ratio": table(rare[rare["k"] == rare["k"].max()], "error", bias),
+        "mean-coverage": table(rows, "covered", percent),
+        "mean-width": table(rows, "width", lambda x: f"{x.median():.2f}"),
+        "prediction-coverage": table(rows[rows["tau"] > 0], "new_covered", percent),
+        "bias": table(rare[rare["k"] == rare["k"].max()], "error", bias),
     }
-    return "\n".join(markdown(title, table) for title, table in tables.items())
+    return tables
 
 
 CELLS: list[Row] = [

@@ -113,8 +113,6 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     ]
 
 
-def report(rows: pd.DataFrame) -> str:
-    return samplers.report(rows, {name: setting.case for name, setting in SETTINGS.items()})
-
-
-STUDY = Study("filter-samplers", [{"case": name} for name in SETTINGS], 500, replicate, report)
+STUDY = Study(
+    "filter-samplers", [{"case": name} for name in SETTINGS], 500, replicate, samplers.report
+)

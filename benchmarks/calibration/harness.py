@@ -20,6 +20,7 @@ from bayesmeta.results.settings import Settings
 
 #: Maps a cell, the replication's number and its random numbers to rows.
 Replicate = Callable[[Row, int, np.random.Generator], list[Row]]
+Tables = dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Study:
     cells: Sequence[Row]
     replications: int
     replicate: Replicate
-    report: Callable[[pd.DataFrame], str]
+    #: Maps all rows to the result tables, by the ends of their files' names.
+    report: Callable[[pd.DataFrame], Tables]
     #: A slow cell takes part in one replication out of so many.
     stride: Callable[[Row], int] = lambda cell: 1
 
@@ -82,9 +84,3 @@ def mean_and_error(values: pd.Series, scale: float = 1, digits: int = 1) -> str:
 
 def percent(values: pd.Series) -> str:
     return mean_and_error(values, 100)
-
-
-def markdown(title: str, table: pd.DataFrame) -> str:
-    table = table.reset_index()
-    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)

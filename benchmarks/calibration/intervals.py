@@ -12,7 +12,7 @@ import bayesmeta as bm
 from bayesmeta import frequentist
 from bayesmeta.batch.journal import Row
 from bayesmeta.util.types import Array
-from benchmarks.calibration.harness import Study, fit, markdown, mean_and_error, percent
+from benchmarks.calibration.harness import Study, Tables, fit, mean_and_error, percent
 from benchmarks.calibration.truths import NEW_VARIANCE, TRUTHS
 
 METHODS = ["DL", "REML-KH", "two-level", "mixture", "smooth", "KDE", "g-model"]
@@ -79,7 +79,7 @@ def _judge(truth: str, limits: Any, density: bm.EffectDistribution, observed: Ar
     return row
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> Tables:
     keys = ["truth", "k", "replication"]
     baseline = rows[rows["method"] == "two-level"].set_index(keys)["score"].rename("baseline")
     rows = rows.join(baseline, on=keys)
@@ -92,17 +92,15 @@ def report(rows: pd.DataFrame) -> str:
     gains = _table(continuous, "gain", score, others)
     gains.insert(0, "two-level (score)", _table(continuous, "score", score, METHODS)["two-level"])
     tables = {
-        "Coverage of a new study's true effect, %": _table(
-            continuous, "new_covered", percent, METHODS
-        ),
-        "Width of the prediction interval": _table(continuous, "new_width", width, METHODS),
-        "Coverage of the mean, %": _table(continuous, "covered", percent, with_mean),
-        "Width of the interval for the mean": _table(continuous, "width", width, with_mean),
-        "Log score a study, less that of the two-level model": gains,
-        "More than one mode, % of data sets": _table(rows, "several", percent, METHODS[3:]),
-        "The smooth mixture's default fit, less its short chain": _check(rows),
+        "prediction-coverage": _table(continuous, "new_covered", percent, METHODS),
+        "prediction-width": _table(continuous, "new_width", width, METHODS),
+        "mean-coverage": _table(continuous, "covered", percent, with_mean),
+        "mean-width": _table(continuous, "width", width, with_mean),
+        "log-score": gains,
+        "modes": _table(rows, "several", percent, METHODS[3:]),
+        "short-chain": _check(rows),
     }
-    return "\n".join(markdown(title, table) for title, table in tables.items())
+    return tables
 
 
 def _table(

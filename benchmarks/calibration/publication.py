@@ -14,7 +14,7 @@ from bayesmeta.frequentist import asymmetry
 from bayesmeta.results import marginals
 from bayesmeta.results.filter_factor import filter_factor
 from bayesmeta.results.questions.average_answer import MODERATE
-from benchmarks.calibration.harness import Study, fit, markdown, mean_and_error, percent
+from benchmarks.calibration.harness import Study, Tables, fit, mean_and_error, percent
 from benchmarks.calibration.truths import Truth, published
 
 #: Each has this mean, and an SD of about 0.3, as standardised mean differences might.
@@ -88,21 +88,17 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     ]
 
 
-def report(rows: pd.DataFrame) -> str:
-    def table(title: str, column: str, summary: Any) -> str:
-        found = rows.groupby([*_KEYS, "method"], sort=False)[column].agg(summary)
-        return markdown(title, found.unstack(sort=False))
+def report(rows: pd.DataFrame) -> Tables:
+    def table(column: str, summary: Any) -> pd.DataFrame:
+        return rows.groupby([*_KEYS, "method"], sort=False)[column].agg(summary).unstack(sort=False)
 
-    fitted = rows["method"].value_counts()
-    return "\n".join(
-        [
-            table("Bias of the mean, × 100", "bias", lambda x: mean_and_error(x, 100)),
-            table("Coverage of the mean, %", "covers", percent),
-            table("Median width of its interval", "width", lambda x: f"{x.median():.2f}"),
-            table("Alarms of bias, % of data sets", "alarm", percent),
-            f"ML gave an estimate for {fitted['selection, ML']:,} of {fitted.max():,} data sets.",
-        ]
-    )
+    return {
+        "bias": table("bias", lambda x: mean_and_error(x, digits=3)),
+        "coverage": table("covers", percent),
+        "width": table("width", lambda x: f"{x.median():.2f}"),
+        "alarms": table("alarm", percent),
+        "estimates": table("bias", "count"),
+    }
 
 
 STUDY = Study("publication", CELLS, 150, replicate, report)

@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta.batch.journal import Row
-from benchmarks.calibration.harness import Study, markdown, percent
+from benchmarks.calibration.harness import Study, Tables, percent
 from benchmarks.calibration.truths import HOMOGENEOUS, TRUTHS
 
 #: The default models but for the two that are never reported while another has converged.
@@ -48,7 +48,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     ]
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> Tables:
     shares = {name: rows["reading"].str.contains(words) for name, words in CLAIMS.items()}
     shares["mixture reported"] = rows["headline"] == "smooth mixture"
     shares["mean covered"] = rows["mean"]
@@ -57,12 +57,7 @@ def report(rows: pd.DataFrame) -> str:
     table.insert(0, "groups differ", rows["reading"].str.contains("clearly differ"))
     alone = table[plain].iloc[:, 1:].groupby([rows["truth"], rows["k"]], sort=False)
     moderated = table[~plain].groupby([rows[x] for x in ("truth", "difference", "k")], sort=False)
-    return "\n".join(
-        [
-            markdown("What the reading says, % of data sets", alone.agg(percent)),
-            markdown("With a moderator of two groups, % of data sets", moderated.agg(percent)),
-        ]
-    )
+    return {"claims": alone.agg(percent), "moderator": moderated.agg(percent)}
 
 
 CELLS: list[Row] = [{"truth": truth, "k": k} for truth in READ for k in (10, 35, 100, 300)]

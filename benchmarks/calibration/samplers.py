@@ -1,6 +1,5 @@
 """Simulation-based calibration: a parameter drawn from its prior has a uniform posterior rank."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import bayesmeta as bm
 from bayesmeta.batch.estimates import from_quadrature
 from bayesmeta.batch.journal import Row
 from bayesmeta.util.types import Array
-from benchmarks.calibration.harness import Study, fit, markdown, percent
+from benchmarks.calibration.harness import Study, Tables, fit, percent
 from benchmarks.calibration.truths import VARIANCES
 
 K, DRAWS, THINNING, BINS = 12, 99, 10, 10
@@ -159,29 +158,18 @@ def _rank(value: float, draws: Array, rng: np.random.Generator) -> int:
     return int((draws < value).sum() + rng.integers((draws == value).sum() + 1))
 
 
-def report(rows: pd.DataFrame, cases: Mapping[str, Any] = CASES) -> str:
+def report(rows: pd.DataFrame) -> Tables:
+    """For each quantity, a test of uniform ranks and the coverage of its 90% interval."""
+
     def uniformity(ranks: pd.Series) -> float:
         counts = np.bincount(ranks * BINS // (DRAWS + 1), minlength=BINS)
         return float(stats.chisquare(counts).pvalue)
 
-    tests = rows.groupby(["case", "quantity"], sort=False)["rank"].agg(uniformity)
-    table = {}
-    for name, cell in rows.groupby("case", sort=False):
-        inside = cell["rank"].between(5, DRAWS - 5)
-        worst = (inside.groupby(cell["quantity"]).mean() - 0.9).abs().idxmax()
-        table[name] = {
-            "sampler": cases[name].sampler,
-            "runs": cell["replication"].nunique(),
-            "quantities": len(tests[name]),
-            "smallest p": f"{tests[name].min():.3f}, {tests[name].idxmin()}",
-            "90% coverage of mu": percent(inside[cell["quantity"] == "mu"]),
-            "furthest from 90%": f"{percent(inside[cell['quantity'] == worst])}, {worst}",
-        }
-    return markdown("Ranks of the true values", pd.DataFrame(table).T.rename_axis("model")) + (
-        f"\nOf {len(tests)} tests, {(tests < 0.05).sum()} have p < 0.05, where chance gives "
-        f"{0.05 * len(tests):.1f}. The smallest p, times the number of tests, is "
-        f"{tests.min() * len(tests):.2f}.\n"
-    )
+    def coverage(ranks: pd.Series) -> str:
+        return percent(ranks.between(5, DRAWS - 5))
+
+    ranks = rows.groupby(["case", "quantity"], sort=False)["rank"]
+    return {"ranks": ranks.agg(runs="count", p=uniformity, coverage=coverage)}
 
 
 STUDY = Study("samplers", [{"case": name} for name in CASES], 1000, replicate, report)

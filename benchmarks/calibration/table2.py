@@ -5,7 +5,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta.batch.journal import Row
-from benchmarks.calibration.harness import Study, fit, markdown, mean_and_error, percent
+from benchmarks.calibration.harness import Study, Tables, fit, mean_and_error, percent
 
 MODELS = {"fixed": bm.FixedEffect, "two-level": bm.TwoLevel, "mixture": bm.Mixture}
 #: The paper takes either normal model to be right for its unimodal design.
@@ -25,7 +25,7 @@ def replicate(cell: Row, number: int, rng: np.random.Generator) -> list[Row]:
     return rows
 
 
-def report(rows: pd.DataFrame) -> str:
+def report(rows: pd.DataFrame) -> Tables:
     criteria = {"D(m)": "dm", "marginal D(m)": "dm_marginal", "leave-one-out": "loss"}
     picks, values = {}, {}
     for (design, priors), cell in rows.groupby(["design", "priors"], sort=False):
@@ -38,14 +38,10 @@ def report(rows: pd.DataFrame) -> str:
             **{model: mean_and_error(wide["dm"][model], digits=2) for model in MODELS},
             "unreliable leave-one-out, %": percent(~wide["reliable"].all(axis=1)),
         }
-    tables = {
-        "The model picked, % of data sets": (picks, ["design", "priors", "criterion"]),
-        "Mean D(m)": (values, ["design", "priors"]),
+    return {
+        "choice": pd.DataFrame(picks).T.rename_axis(["design", "priors", "criterion"]),
+        "dm": pd.DataFrame(values).T.rename_axis(["design", "priors"]),
     }
-    return "\n".join(
-        markdown(title, pd.DataFrame(cells).T.rename_axis(names))
-        for title, (cells, names) in tables.items()
-    )
 
 
 CELLS = [{"design": d, "priors": p} for d in RIGHT for p in ("karabatsos", "default")]

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
+from benchmarks.tables import save
 
 R_LOOP = """
 suppressMessages(library(metafor))
@@ -92,9 +93,7 @@ def main() -> None:
     for groups, workers in ((n, 1), (n, 2), (10 * n, 2)):
         rows["fit_many", groups, workers] = in_fresh_process(groups, workers)
     table = pd.DataFrame(rows).T.rename_axis(["program", "groups", "workers"])
-    print(table.round(1).to_string(na_rep=""))
-    speedup = rows["fit_many", n, 1]["seconds"] / rows["fit_many", n, 2]["seconds"]
-    print(f"Two workers are {speedup:.2f} times as fast as one.")
+    save("speed-batch", table)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from benchmarks.calibration.publication import studies_of
+from benchmarks.tables import save
 
 #: Each model's chains, and each chain's warm-up and draws. Its other defaults are JAGS's own.
 CHAINS, WARM_UP, DRAWS = 4, 500, 1000
@@ -69,8 +70,8 @@ def main() -> None:
     runs = [in_jags(studies) for _ in range(3)]
     ours, theirs = statistics.median(times), statistics.median(seconds for seconds, _ in runs)
     gap = np.abs(found.models["mu"] - runs[0][1]).max()
-    print(f"ours {ours:.3f} s; JAGS {theirs:.2f} s; {theirs / ours:.0f}×")
-    print(f"The models' means of mu differ by at most {gap:.3f}.")
+    row = {"our s": ours, "JAGS s": theirs, "ratio": theirs / ours, "largest gap in mu": gap}
+    save("speed-bias-average", [row])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import resource
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ import bayesmeta as bm
 from bayesmeta.results.settings import Settings
 from bayesmeta.util.arviz_compat import ess_and_r_hat
 from benchmarks.jags import jags
+from benchmarks.tables import Row, save
 
 ASSINK = Path(__file__).parents[1] / "tests/reference/data/assink2016.csv"
 FORMS = ("effects", "clusters")
@@ -40,31 +41,28 @@ def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
     return clock() - start, result
 
 
-def large() -> None:
+def large() -> Iterator[Row]:
     studies, first = bm.datasets.load("mccurdy2020"), 0.0
     for assign in (None, *FORMS):
         seconds, fit = cpu(partial(fitted, studies, assign))
         first, table = first or seconds, fit.diagnostics
-        print(
-            f"mccurdy2020, {fit.model.about.name}: {seconds:.3g} s, {seconds / first:.2g}×; "
-            f"R-hat ≤ {table['r_hat'].max():.3f}, ESS ≥ {table['ess'].min():.0f}",
-            flush=True,
-        )
+        yield {
+            **{"model": fit.model.about.name, "seconds": seconds, "ratio": seconds / first},
+            **{"worst R-hat": table["r_hat"].max(), "worst ESS": table["ess"].min()},
+        }
 
 
-def against_jags() -> None:
+def against_jags() -> Iterator[Row]:
     studies = bm.read_studies(ASSINK)
     for assign in FORMS:
         runs = [cpu(partial(fitted, studies, assign, seed)) for seed in range(1, 6)]
         ours = np.median([fit.diagnostics["ess"][list(WATCHED)].min() / s for s, fit in runs])
         seconds, (draws, _, _) = cpu(partial(jags, assign, runs[0][1].model, 20_000))
         theirs = min(ess_and_r_hat(values)[0] for values in draws.values()) / seconds
-        print(
-            f"assink2016, assign={assign!r}: worst ESS a second {ours:.0f}, JAGS {theirs:.3g}, "
-            f"{ours / theirs:.0f}×; mu {runs[0][1].draws['mu'].mean():.3f} and "
-            f"{draws['mu'].mean():.3f}",
-            flush=True,
-        )
+        yield {
+            **{"assign": assign, "our ESS/s": ours, "JAGS ESS/s": theirs, "ratio": ours / theirs},
+            **{"our mu": runs[0][1].draws["mu"].mean(), "JAGS mu": draws["mu"].mean()},
+        }
 
 
 def correlated(size: int, assign: str) -> None:
@@ -77,7 +75,7 @@ def correlated(size: int, assign: str) -> None:
     fitted(studies.with_correlation(cluster="cluster", rho=0.5), assign).dm()
 
 
-def growth() -> None:
+def growth() -> Iterator[Row]:
     for assign in FORMS:
         costs = []
         for size in (10, 100):
@@ -85,13 +83,11 @@ def growth() -> None:
             seconds = cpu(partial(correlated, size, assign))[0]
             costs.append((seconds, tracemalloc.get_traced_memory()[1] / 1e6))
             tracemalloc.stop()
-        (time_1, memory_1), (time_2, memory_2) = costs
-        print(
-            f"assign={assign!r}, clusters of 10 and 100: {time_1:.2g} s and {time_2:.2g} s, "
-            f"{time_2 / time_1:.1f}×; {memory_1:.0f} MB and {memory_2:.0f} MB, "
-            f"{memory_2 / memory_1:.1f}×",
-            flush=True,
-        )
+        times, memory = np.divide(costs[1], costs[0])
+        yield {
+            **{"assign": assign, "clusters of 10, s": costs[0][0]},
+            **{"time ratio at 100": times, "memory ratio at 100": memory},
+        }
 
 
 if __name__ == "__main__":
@@ -99,4 +95,4 @@ if __name__ == "__main__":
         fitted(bm.read_studies(ASSINK), form).dm()  # compiles, or loads
     parts = {"large": large, "jags": against_jags, "growth": growth}
     for name in sys.argv[1:] or parts:
-        parts[name]()
+        save(f"speed-cluster-mixture-{name}", parts[name]())

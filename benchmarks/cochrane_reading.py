@@ -1,6 +1,6 @@
 """Read every analysis in a zip of Cochrane data-rows files, and compare with Cochrane's results.
 
-    python benchmarks/cochrane_reading.py REVIEWS.zip [--batch]
+    python -m benchmarks.cochrane_reading REVIEWS.zip [--batch]
 
 No measure and no settings are given. Each effect and standard error is compared with what the
 row's own estimate and interval imply. The exit status is 1 if any disagrees.
@@ -23,6 +23,7 @@ import bayesmeta as bm
 from bayesmeta.data import Studies, read_table
 from bayesmeta.data.measures import find_measure
 from bayesmeta.util.types import Array
+from benchmarks.tables import save
 
 NUMBER = ["Analysis group", "Analysis number"]
 RESULTS = ["Mean", "CI start", "CI end"]
@@ -86,9 +87,8 @@ def main() -> int:
             if arguments.batch:
                 counts["analyses that differ in a batch"] += batch_differences(path, read)
     refused = sum(reasons.values())
-    for name, count in counts.items():
-        print(f"{count:7,}  {name}")
-    print(f"{refused:7,}  analyses refused ({refused / counts['analyses']:.1%})")
+    counts["analyses refused"] = refused
+    save("cochrane-reading", [{"what": name, "count": count} for name, count in counts.items()])
     for reason, count in reasons.most_common():
         print(f"{count:7,}    {reason}")
     print("Measures:", ", ".join(f"{m or 'unnamed'} {n:,}" for m, n in measures.most_common()))

@@ -4,6 +4,7 @@ Run ``OMP_NUM_THREADS=1 python -m benchmarks.count_mixture``.
 """
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import special
 import bayesmeta as bm
 from bayesmeta.results.settings import Settings
 from bayesmeta.util.errors import without_input_warnings
+from benchmarks.tables import Row, save
 
 #: The studies, the people in an arm, the risk in the control arm, and the moderators.
 CASES = [
@@ -45,20 +47,18 @@ def timed(case: tuple[int, int, float, int], likelihood: str) -> tuple[float, fl
     return time.process_time() - start, ess
 
 
-def main() -> None:
+def rows() -> Iterator[Row]:
     for likelihood in ("normal", "exact"):
         timed(CASES[0], likelihood)  # compiles, or loads
-    print("| k | Arm | Risk | Moderators | Normal | Exact | Ratio | Least ESS, normal and exact |")
-    print("|---" * 8 + "|")
     for k, arm, risk, slopes in CASES:
         normal, exact = (timed((k, arm, risk, slopes), name) for name in ("normal", "exact"))
-        print(
-            f"| {k:,} | {arm:,} | {risk:.0%} | {slopes} | {normal[0]:.2f} s | {exact[0]:.2f} s "
-            f"| {exact[0] / normal[0]:.1f} | {normal[1]:,.0f} and {exact[1]:,.0f} |",
-            flush=True,
-        )
+        yield {
+            **{"k": k, "arm": arm, "risk": risk, "moderators": slopes},
+            **{"normal s": normal[0], "exact s": exact[0], "ratio": exact[0] / normal[0]},
+            **{"normal ESS": normal[1], "exact ESS": exact[1]},
+        }
 
 
 if __name__ == "__main__":
     with without_input_warnings():
-        main()
+        save("speed-count-mixture", rows())

@@ -18,6 +18,7 @@ from scipy import special
 
 import bayesmeta as bm
 from benchmarks.samplers import worst_ess
+from benchmarks.tables import Row, save
 
 _SPIKE, _SLAB, _CHAINS = 0.001, 1.0, 4
 _DATA = {
@@ -106,7 +107,7 @@ def jags(frame: pd.DataFrame, text: str, names: list[str], draws: int) -> tuple[
     return worst_ess(chains) / seconds, float(table["mu"].mean())
 
 
-def row(measure: str, slopes: int, draws: int, **form: bool) -> str:
+def row(measure: str, slopes: int, draws: int, **form: bool) -> Row:
     frame = trials(measure).drop(columns=[f"x{j}" for j in range(slopes, 6)])
     model, seconds = ours(frame, measure, **form), []
     for _ in range(4):
@@ -120,8 +121,10 @@ def row(measure: str, slopes: int, draws: int, **form: bool) -> str:
         jags(frame, declaration(measure, slopes, **form, centred=centred), names, draws)
         for centred in (True, False)
     )
-    means = f"{fit.scalars['mu'].mean():.2f}, {mu:.2f}"
-    return f"{fit.sampler} | {speed:,.0f} | {peer:,.0f} | {speed / peer:,.0f}× | {means}"
+    return {
+        **{"measure": measure, "sampler": fit.sampler, "our ESS/s": speed, "JAGS ESS/s": peer},
+        **{"ratio": speed / peer, "our mu": fit.scalars["mu"].mean(), "JAGS mu": mu},
+    }
 
 
 def main() -> None:
@@ -136,12 +139,13 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=4000, help="of each chain in JAGS")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bm.InputWarning)
-    print("| Model | Measure | Sampler | Ours | JAGS | Ratio | Means of mu |\n" + "|---" * 7 + "|")
+    rows = []
     for name in arguments.names or works:
         slopes, nested, select = works[name]
         for measure in _DATA:
             cells = row(measure, slopes, arguments.draws, nested=nested, select=select)
-            print(f"| {name} | {measure} | {cells} |", flush=True)
+            rows.append({"model": name, **cells})
+    save("speed-counts", rows)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ metafor, lme4, BiasedUrn and numDeriv. Times are CPU times. Ours include tabulat
 import shutil
 import subprocess
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from benchmarks.frequentist_speed import seconds
+from benchmarks.tables import Row, save
 
 DATA = Path(__file__).parents[1] / "tests/reference/data/nielweise2007.csv"
 # The first fit is a quick one, which loads the packages.
@@ -37,7 +39,7 @@ def median_seconds(studies: bm.Studies, *, printed: bool = False) -> float:
     return float(np.median([seconds(call, studies) for _ in range(5)]))
 
 
-def against_metafor() -> None:
+def against_metafor() -> Iterator[Row]:
     studies = bm.effect_sizes(DATA, "OR")
     run = subprocess.run(
         ["Rscript", "-e", R_TIMER],
@@ -48,11 +50,10 @@ def against_metafor() -> None:
     )
     (theirs, *numbers), result = map(float, run.stdout.split()), exact(studies)
     np.testing.assert_allclose([result.mu, result.se, result.tau2], numbers, atol=1e-4)
-    print("| Call | ms | Times faster |\n|---|--:|--:|")
-    print(f'| `rma.glmm(model="CM.EL")` | {1000 * theirs:,.0f} | |')
-    for name, printed in (("`pool`", False), ("`pool`, printed, with the interval for τ²", True)):
+    yield {"call": 'rma.glmm(model="CM.EL")', "ms": 1000 * theirs}
+    for name, printed in (("pool", False), ("pool, printed, with the interval for τ²", True)):
         ours = median_seconds(studies, printed=printed)
-        print(f"| {name} | {1000 * ours:.0f} | {theirs / ours:.0f} |")
+        yield {"call": name, "ms": 1000 * ours, "times faster": theirs / ours}
 
 
 def simulate(size: int) -> bm.Studies:
@@ -63,17 +64,15 @@ def simulate(size: int) -> bm.Studies:
     return bm.effect_sizes(pd.DataFrame(events).assign(n1i=size, n2i=size), "OR")
 
 
-def growth() -> None:
-    times = {size: median_seconds(simulate(size)) for size in (1_000, 1_000_000)}
-    print("\n| People in each arm | ms | Ratio |\n|--:|--:|--:|")
-    for size, spent in times.items():
-        print(f"| {size:,} | {1000 * spent:.0f} | {spent / times[1_000]:.1f} |")
+def growth() -> Iterator[Row]:
+    for size in (1_000, 1_000_000):
+        yield {"people per arm": size, "ms": 1000 * median_seconds(simulate(size))}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bm.InputWarning)
     if shutil.which("Rscript"):
-        against_metafor()
+        save("speed-exact-pooling", against_metafor())
     else:
         print("Rscript was not found, so the comparison with metafor is left out.")
-    growth()
+    save("speed-exact-pooling-growth", growth())

@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta import frequentist
+from benchmarks.tables import Row, save
 
 ROUNDS = 5
 SIZES = (1_000, 10_000, 100_000)
@@ -82,8 +83,7 @@ def time_metafor(studies: bm.Studies) -> tuple[float, str]:
     return float(spent), version
 
 
-def against_metafor() -> None:
-    print("| k | Call | ms | Times faster than rma (range) |\n|--:|---|--:|--:|")
+def against_metafor() -> Iterator[Row]:
     for studies in (bm.datasets.load("bcg"), simulate(100)):
         theirs, ours = [], {name: list[float]() for name in CALLS}
         for call in CALLS.values():
@@ -93,32 +93,27 @@ def against_metafor() -> None:
             theirs.append(spent)
             for name, call in CALLS.items():
                 ours[name].append(seconds(call, studies))
-        k = len(studies)
-        print(f"| {k} | metafor {version} rma, REML | {1000 * statistics.median(theirs):.2f} | |")
-        for name, times in ours.items():
-            ratios = np.divide(theirs, times)
-            spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-            print(f"| {k} | {name} | {1000 * statistics.median(times):.2f} | {spread} |")
+        for name, times in ({f"metafor {version} rma, REML": theirs} | ours).items():
+            ratio, ms = np.median(np.divide(theirs, times)), 1000 * statistics.median(times)
+            yield {"k": len(studies), "call": name, "ms": ms, "times faster than rma": ratio}
 
 
-def growth() -> None:
-    print("\n| Call |", " | ".join(f"k = {k:,}" for k in SIZES), "|\n|---|" + "--:|" * len(SIZES))
+def growth() -> Iterator[Row]:
     samples = [simulate(k) for k in SIZES]
     for name, call in GROWING.items():
         call(samples[0])
-        cells = []
         for studies in samples:
             tracemalloc.start()
             call(studies)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            cells.append(f"{1000 * seconds(call, studies):,.1f} ms, {peak / 1e6:.1f} MB")
-        print(f"| {name} |", " | ".join(cells), "|")
+            ms = 1000 * seconds(call, studies)
+            yield {"call": name, "k": len(studies), "ms": ms, "MB": peak / 1e6}
 
 
 if __name__ == "__main__":
     if shutil.which("Rscript"):
-        against_metafor()
+        save("speed-frequentist", against_metafor())
     else:
         print("Rscript was not found, so the comparison with metafor is left out.")
-    growth()
+    save("speed-frequentist-growth", growth())

@@ -10,7 +10,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta.util.arviz_compat import ess_and_r_hat
+from benchmarks.tables import Row, save
 
 EFFECTS, PAPERS, SPECIES = 1000, 100, 50
 DESIGN: dict[str, Any] = {"cluster": "paper", "groups": ["species"]}
@@ -54,10 +55,10 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def reml(studies: bm.Studies) -> None:
+def reml(studies: bm.Studies) -> Iterator[Row]:
     runs = [timed(partial(bm.frequentist.multilevel, studies, **DESIGN)) for _ in range(6)][1:]
     ours, variances = statistics.median(seconds for seconds, _ in runs), runs[0][1].variances
-    print(f"multilevel: {ours:.3f} s")
+    yield {"call": "multilevel", "seconds": ours}
     if shutil.which("Rscript") is None:
         print("Rscript was not found, so rma.mv was not timed.")
         return
@@ -68,8 +69,8 @@ def reml(studies: bm.Studies) -> None:
     for name, line in zip(("rma.mv", "rma.mv, sparse=TRUE"), lines, strict=True):
         seconds, *theirs = map(float, line.split())
         gap = np.abs(variances.to_numpy() - theirs).max()
-        print(f"{name}: {seconds:.1f} s, {seconds / ours:.0f}× ours; variances within {gap:.0e}")
-    print("metafor", version)
+        row = {"call": name, "seconds": seconds, "ratio": seconds / ours, "gap in variances": gap}
+        yield row | {"metafor": version}
 
 
 def worst_ess(posterior: Any) -> float:
@@ -77,31 +78,29 @@ def worst_ess(posterior: Any) -> float:
     return min(ess_and_r_hat(x)[0] for x in np.moveaxis(np.concatenate(arrays, axis=-1), -1, 0))
 
 
-def bayes(studies: bm.Studies) -> None:
+def bayes(studies: bm.Studies) -> Iterator[Row]:
     import nutpie
 
     def fit(seed: int) -> Any:
         return bm.Multilevel(studies, **DESIGN).fit(seed=seed, progressbar=False).variables
 
     fit(0)
-    ours = report("Multilevel.fit", [timed(partial(fit, seed)) for seed in SEEDS])
+    yield report("Multilevel.fit", [timed(partial(fit, seed)) for seed in SEEDS])
     for name, marginal in (("hierarchical", False), ("marginal", True)):
         compiled = nutpie.compile_pymc_model(
             bm.Multilevel(studies, **DESIGN).to_pymc(marginal=marginal), var_names=list(WATCHED)
         )
         sample = partial(nutpie.sample, compiled, chains=2, cores=1, progress_bar=False)
         runs = [timed(partial(sample, seed=seed)) for seed in SEEDS[: 1 if marginal else None]]
-        rate = report(f"nutpie, {name}", [(seconds, x.posterior) for seconds, x in runs])
-        print(f"  ours is {ours / rate:.0f}× that")
+        yield report(f"nutpie, {name}", [(seconds, x.posterior) for seconds, x in runs])
 
 
-def report(name: str, runs: list[tuple[float, Any]]) -> float:
+def report(name: str, runs: list[tuple[float, Any]]) -> Row:
     seconds = statistics.fmean(seconds for seconds, _ in runs)
     ess = statistics.fmean(worst_ess(posterior) for _, posterior in runs)
-    print(f"{name}: {seconds:.2f} s, worst ESS {ess:,.0f}, {ess / seconds:,.0f} a second")
-    return ess / seconds
+    return {"sampler": name, "seconds": seconds, "worst ESS": ess, "ESS/s": ess / seconds}
 
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ["reml", "bayes"]:
-        {"reml": reml, "bayes": bayes}[part](simulate())
+        save(f"speed-groupings-{part}", {"reml": reml, "bayes": bayes}[part](simulate()))

@@ -8,7 +8,7 @@ Each time is the CPU time to make the studies, fit the model with its defaults, 
 import argparse
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
+from benchmarks.tables import Row, save
 
 _BLOCK, _CLUSTERS = 200, 4
 Build = Callable[[], Any]
@@ -58,8 +59,7 @@ def peak(build: Build) -> int:
     return most
 
 
-def growth() -> None:
-    print(f"{_CLUSTERS} clusters of 200, then of 2,000")
+def growth() -> Iterator[Row]:
     for name, kind, cluster, rho in (
         ("FixedEffect", bm.FixedEffect, None, 0.5),
         ("TwoLevel", bm.TwoLevel, None, 0.5),
@@ -73,11 +73,10 @@ def growth() -> None:
             partial(assumed, kind, cluster, rho, table(_CLUSTERS * n, n)) for n in (200, 2000)
         ]
         (small, large), memory = (run(build)[0] for build in builds), [peak(b) for b in builds]
-        print(
-            f"| {name} | {small:.2g} s, then {large:.2g} s | time {large / small:.1f}×, "
-            f"memory {memory[1] / memory[0]:.1f}× |",
-            flush=True,
-        )
+        yield {
+            **{"model": name, "clusters of 200, s": small, "clusters of 2,000, s": large},
+            **{"time ratio": large / small, "memory ratio": memory[1] / memory[0]},
+        }
 
 
 def plainly(build: Build) -> tuple[float, float]:
@@ -92,8 +91,7 @@ def plainly(build: Build) -> tuple[float, float]:
         return run(build)
 
 
-def one_block(with_plain: bool) -> None:
-    print(f"One dense block of {_BLOCK}")
+def one_block(with_plain: bool) -> Iterator[Row]:
     chain = np.eye(_BLOCK, k=1) + np.eye(_BLOCK, k=-1)
     for name, build in {
         "FixedEffect": partial(known, bm.FixedEffect),
@@ -105,12 +103,12 @@ def one_block(with_plain: bool) -> None:
         "Dependent, related in a chain": partial(known, bm.Dependent, related=chain),
     }.items():
         seconds, value = run(build)
-        line = f"| {name} | {seconds:.3g} s | D(m) {value:.8f} |"
+        row: dict[str, Any] = {"model": name, "seconds": seconds}
         if with_plain:
             plain, expected = plainly(build)
             assert np.isclose(value, expected, rtol=1e-7)
-            line += f" plain {plain:.3g} s | {plain / seconds:.0f}× |"
-        print(line, flush=True)
+            row |= {"plain s": plain, "ratio": plain / seconds}
+        yield row
 
 
 def main() -> None:
@@ -120,9 +118,9 @@ def main() -> None:
     arguments = parser.parse_args()
     run(partial(assumed, bm.ThreeLevel, "five", 0.5, table(20, 10)))  # loads what is imported late
     if arguments.only != "dense":
-        growth()
+        save("speed-correlation", growth())
     if arguments.only != "growth":
-        one_block(not arguments.no_plain)
+        save("speed-dense-block", one_block(not arguments.no_plain))
 
 
 if __name__ == "__main__":

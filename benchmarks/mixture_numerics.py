@@ -128,22 +128,18 @@ def compare(workers: dict[str, Executor], problem: ScaledProblem) -> dict[str, A
     return seconds
 
 
-def main() -> None:
+def rows() -> Iterator[Row]:
     with ExitStack() as stack:
         workers: dict[str, Executor] = {}
         for variant in (OWN, FUNCTIONS, GENERATOR):
             cache = stack.enter_context(tempfile.TemporaryDirectory())
             pool = ProcessPoolExecutor(1, get_context("spawn"), substitute, (variant, cache))
             workers[variant] = stack.enter_context(pool)
-        print(f"| k | Moderators | {' | '.join(workers)} |\n|---|---|---|---|---|")
         for moderators, k in product((0, 2), (35, 300, 1600)):
             seconds = compare(workers, simulated(k, moderators))
-            cells = [f"{k:,}", str(moderators), f"{1000 * np.median(seconds[OWN]):.2g} ms"]
-            for variant in (FUNCTIONS, GENERATOR):
-                low, middle, high = np.quantile(seconds[variant] / seconds[OWN], [0.25, 0.5, 0.75])
-                cells.append(f"{middle:.2f}× ({low:.2f}–{high:.2f})")
-            print(f"| {' | '.join(cells)} |", flush=True)
+            ratios = {x: np.median(seconds[x] / seconds[OWN]) for x in (FUNCTIONS, GENERATOR)}
+            yield {"k": k, "moderators": moderators, "ms": 1000 * np.median(seconds[OWN]), **ratios}
 
 
 if __name__ == "__main__":
-    main()
+    save("speed-mixture-numerics", rows())

@@ -4,12 +4,15 @@ Run ``OMP_NUM_THREADS=1 python -m benchmarks.moderators``. Sampling variances ar
 to 0.1. The last category's mean, or the mean at the top of a number's range, is raised by the gap.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
 from bayesmeta import frequentist
 from bayesmeta.results.questions.terms import findings
+from benchmarks.tables import Row, save
 
 REPLICATIONS = 300
 #: The categories' sizes (one size for a number), their τ, and the gap.
@@ -44,12 +47,12 @@ def verdicts(
     return found
 
 
-def main() -> None:
+def rates() -> Iterator[Row]:
     for number, case in enumerate(CASES):
         rng = np.random.default_rng(number)
         shares = pd.DataFrame([verdicts(*case, rng) for _ in range(REPLICATIONS)]).mean()
-        print(case, "; ".join(f"{name} {x:.1%}" for name, x in shares.items()), flush=True)
+        yield dict(zip(("studies", "tau", "gap"), case, strict=True)) | dict(100 * shares)
 
 
 if __name__ == "__main__":
-    main()
+    save("moderators-clear", rates())

@@ -20,6 +20,7 @@ import pandas as pd
 
 import bayesmeta as bm
 from benchmarks.reading_checks import faults
+from benchmarks.tables import save
 
 
 def gap_from_metafor(analysis: bm.Analysis, entry: Any) -> float:
@@ -41,7 +42,7 @@ def main() -> int:
     parser.add_argument("names", nargs="*", help="default: all")
     parser.add_argument("--out", type=Path)
     parser.add_argument("--seed", type=int, default=1)
-    arguments, failed, gaps = parser.parse_intermixed_args(), 0, {}
+    arguments, rows = parser.parse_intermixed_args(), []
     with zipfile.ZipFile(arguments.tables) as archive:
         files = {Path(n).stem: n for n in archive.namelist() if n.endswith(".csv")}
         frames = {name: pd.read_csv(archive.open(file)) for name, file in files.items()}
@@ -58,18 +59,16 @@ def main() -> int:
                 seed=arguments.seed,
                 progressbar=False,
             )
-        found, gaps[entry.name] = faults(analysis), gap_from_metafor(analysis, entry)
-        failed += bool(found)
-        verdict, seconds = "; ".join(found) or "agrees", time.perf_counter() - start
-        print(f"{entry.name:20} {analysis.headline:15} {seconds:6.1f} s  {verdict}", flush=True)
+        found, seconds = "; ".join(faults(analysis)), time.perf_counter() - start
+        print(f"{entry.name:20} {analysis.headline:15} {seconds:6.1f} s  {found}", flush=True)
+        row = {"table": entry.name, "k": len(analysis.studies), "headline": analysis.headline}
+        rows.append(row | {"faults": found, "gap from metafor": gap_from_metafor(analysis, entry)})
         if arguments.out is not None:
             arguments.out.mkdir(parents=True, exist_ok=True)
             text = "\n".join([repr(analysis), *(f"Warning: {x.message}" for x in caught), ""])
             (arguments.out / f"{entry.name}.txt").write_text(text, encoding="utf-8")
-    print(f"{len(index) - failed} of {len(index)} readings agree with their tables.")
-    widest = max(gaps, key=gaps.__getitem__)
-    print(f"The widest gap from metafor is {gaps[widest]:.1g} standard errors, in {widest}.")
-    return int(failed > 0)
+    save("published-readings", rows)
+    return int(any(row["faults"] for row in rows))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
 """The fast samplers against their peers, as ratios measured in one run.
 
-Run ``make benchmarks`` on a quiet machine. It needs nutpie, and R with rjags for the JAGS rows.
+Run ``OMP_NUM_THREADS=1 python -m benchmarks.samplers`` on an idle machine that has R with rjags.
 Give the names of some benchmarks to run only those.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -23,8 +22,7 @@ import bayesmeta as bm
 from bayesmeta.util.arviz_compat import ess_and_r_hat
 from benchmarks import workloads
 from benchmarks.jags import jags
-
-Row = tuple[str, str, str, str, bool]  # work, measurement, ratio, target, whether it is met
+from benchmarks.tables import Row, save
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -58,23 +56,16 @@ def worst_ess(draws: dict[str, Any]) -> float:
     return float(np.nanmin([ess_and_r_hat(np.asarray(x, float))[0] for x in draws.values()]))
 
 
-def versus(
-    work: str, ours: tuple[float, ...], peer: tuple[float, ...], name: str, target: int
-) -> Row:
+def versus(work: str, ours: tuple[float, ...], peer: tuple[float, ...], name: str) -> Row:
     """Each side is (worst ESS, warm seconds, cold seconds)."""
-    text = "; ".join(
-        f"{who} {ess / warm:,.0f} ESS/s ({warm:.3g} s warm, {first:.3g} s cold)"
-        for who, (ess, warm, first) in (("ours", ours), (name, peer))
-    )
-    ratio = (ours[0] / ours[1]) / (peer[0] / peer[1])
-    return work, text, f"{ratio:,.0f}×", f"≥ {target}×", ratio >= target
+    row: dict[str, Any] = {"work": work, "peer": name}
+    for who, (ess, warm, first) in (("our", ours), ("peer's", peer)):
+        row |= {f"{who} ESS/s": ess / warm, f"{who} warm s": warm, f"{who} cold s": first}
+    return row | {"ratio": (ours[0] / ours[1]) / (peer[0] / peer[1])}
 
 
 def normal() -> Iterator[Row]:
-    for name, work, target in (
-        ("two_level", "Two-level, k = 35", 100),
-        ("three_level", "Three-level, k = 56", 50),
-    ):
+    for name, work in (("two_level", "Two-level, k = 35"), ("three_level", "Three-level, k = 56")):
         model = getattr(workloads, name)()
         seconds, fit = timed(partial(model.fit, seed=1), 9)
         names = [n for n in fit.variables if n != "beta"]
@@ -86,13 +77,8 @@ def normal() -> Iterator[Row]:
         declared = model.to_pymc()
         seconds, idata = timed(partial(workloads.nutpie, declared))
         first = cold(f"w.nutpie(w.{name}().to_pymc())")
-        yield versus(
-            work,
-            ours,
-            (worst_ess({n: idata.posterior[n] for n in names}), seconds, first),
-            "nutpie",
-            target,
-        )
+        theirs = worst_ess({n: idata.posterior[n] for n in names}), seconds, first
+        yield versus(work, ours, theirs, "nutpie")
 
 
 def selection() -> Iterator[Row]:
@@ -102,7 +88,7 @@ def selection() -> Iterator[Row]:
         ours = worst_ess(fit.scalars), seconds, cold(f"w.{name}().fit(seed=1)")
         draws, seconds, first = jags("selection", model, 20_000)
         work = f"Selection, 24 moderators, k = 71, {prior} spike and slab"
-        yield versus(work, ours, (worst_ess(draws), seconds, first), "JAGS", 20)
+        yield versus(work, ours, (worst_ess(draws), seconds, first), "JAGS")
 
 
 def mixture() -> Iterator[Row]:
@@ -114,7 +100,7 @@ def mixture() -> Iterator[Row]:
         cold("w.bimodal().fit(seed=1)"),
     )
     draws, seconds, first = jags("mixture", model, 20_000)
-    yield versus("Mixture, bimodal35", ours, (worst_ess(draws), seconds, first), "JAGS", 25)
+    yield versus("Mixture, bimodal35", ours, (worst_ess(draws), seconds, first), "JAGS")
 
 
 def large_mixture() -> Iterator[Row]:
@@ -124,13 +110,10 @@ def large_mixture() -> Iterator[Row]:
         start = time.perf_counter()
         fit = bm.Mixture(bm.datasets.load("mccurdy2020"), smooth=smooth).fit(seed=1)
         seconds, table = time.perf_counter() - start, fit.summary()
-        text = (
-            f"{seconds:.3g} s against {baseline:.3g} s; worst R-hat {table['r_hat'].max():.3f}, "
-            f"worst ESS {table['ess'].min():.0f}"
-        )
-        work = f"{'Smooth' if smooth else 'Discrete'} mixture, mccurdy2020 against bcg"
-        ratio = seconds / baseline
-        yield work, text, f"{ratio:,.0f}×", "converges, ≤ 200×", fit.converged and ratio <= 200
+        yield {
+            **{"smooth": smooth, "bcg s": baseline, "mccurdy2020 s": seconds},
+            **{"worst R-hat": table["r_hat"].max(), "worst ESS": table["ess"].min()},
+        }
 
 
 def scaling() -> Iterator[Row]:
@@ -144,9 +127,10 @@ def scaling() -> Iterator[Row]:
             costs.append((seconds, tracemalloc.get_traced_memory()[1]))
             tracemalloc.stop()
         times, memory = np.divide(costs[1], costs[0])
-        text = f"{costs[0][0]:.3g} s, then {costs[1][0]:.3g} s"
-        ratios = f"time {times:.1f}×, memory {memory:.1f}×"
-        yield f"{name}, k = {k:,} to {10 * k:,}", text, ratios, "≤ 15×", max(times, memory) <= 15
+        yield {
+            **{"work": name, "k": k, "seconds": costs[0][0], "seconds at 10 k": costs[1][0]},
+            **{"time ratio": times, "memory ratio": memory},
+        }
 
 
 def memory() -> Iterator[Row]:
@@ -157,36 +141,21 @@ def memory() -> Iterator[Row]:
             "fit.summary(); fit.dm()\n"
             "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
-        peak = json.loads(output) / 1e6
-        yield (
-            f"{name}, k = 100,000: fit, summary, D(m)",
-            f"{seconds:.3g} s",
-            f"{peak:.2f} GB",
-            "< 1 GB",
-            peak < 1,
-        )
+        yield {"model": name, "k": 100_000, "seconds": seconds, "peak GB": int(output) / 1e6}
 
 
-def importing() -> Iterator[Row]:
-    pairs = [
-        [fresh(f"import {x}")[0] for x in ("bayesmeta", "pandas, scipy.special")] for _ in range(11)
-    ]
-    ours, peer = np.median(pairs, axis=0)
-    text = f"{ours:.2f} s against {peer:.2f} s for `import pandas, scipy.special`"
-    yield "`import bayesmeta`", text, f"{ours / peer:.2f}×", "≤ 1.5×", ours <= 1.5 * peer
+def peers() -> Iterator[Row]:
+    for part in (normal, selection, mixture):
+        yield from part()
 
 
 def main() -> None:
-    everything = (normal, selection, mixture, large_mixture, scaling, memory, importing)
-    benchmarks = {benchmark.__name__: benchmark for benchmark in everything}
+    parts = {"peers": peers, "large": large_mixture, "scaling": scaling, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(parts))
     os.chdir(Path(__file__).parents[1])
-    names = parser.parse_args().names or benchmarks
-    print("| Work | Measured | Result | Target | Met |\n|---|---|---|---|---|")
-    for name in names:
-        for *cells, met in benchmarks[name]():
-            print(f"| {' | '.join(cells)} | {'yes' if met else '**no**'} |", flush=True)
+    for name in parser.parse_args().names or parts:
+        save(f"speed-{name}", parts[name]())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The simulation in section 3 of Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling".
 
-Run ``python -m benchmarks.vilsmeier``. It prints the tables of docs/frequentist-results.md.
+Run ``OMP_NUM_THREADS=1 python -m benchmarks.vilsmeier``.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import bayesmeta as bm
 from bayesmeta import frequentist
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
+from benchmarks.tables import Row, save
 
 MU = 0.5
 SIZES = (10, 30, 100)
@@ -83,19 +84,14 @@ def accuracy(errors: pd.Series) -> list[str]:
     return [f"{errors.mean():.1f} ({errors.sem():.1f})", f"{rmse:.1f} ({rmse_error:.1f})"]
 
 
-def print_row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|")
-
-
-def report(records: pd.DataFrame) -> None:
-    print("| k | τ² | Method | τ² = 0, % | Bias × 1000 | RMSE × 1000 | μ, % | New, % | Own, % |")
-    print("|--:|--:|---|--:|--:|--:|--:|--:|--:|")
-    for keys, rows in records.groupby(["k", "true", "method"], sort=False):
-        covered = (share(rows[name]) for name in ("mean", "new", "own"))
-        print_row(*keys, share(rows["zero"]), *accuracy(rows["error"]), *covered)
-    print("\n| k | τ² | Bootstrap: μ, % | Bootstrap: τ², % |\n|--:|--:|--:|--:|")
-    for keys, rows in records.groupby(["k", "true"]):
-        print_row(*keys, share(rows["mu"]), share(rows["tau2"]))
+def estimators(records: pd.DataFrame) -> Iterator[Row]:
+    for (k, tau2, method), rows in records.groupby(["k", "true", "method"], sort=False):
+        bias, rmse = accuracy(rows["error"])
+        yield {
+            **{"k": k, "tau2": tau2, "method": method, "zero": share(rows["zero"])},
+            **{"bias x 1000": bias, "RMSE x 1000": rmse},
+            **{f"{name} covered": share(rows[name]) for name in ("mean", "new", "own")},
+        }
 
 
 def main() -> None:
@@ -114,7 +110,10 @@ def main() -> None:
             for index in range(options.replications):
                 records += [{"k": k, "true": tau2, **r} for r in replicate(k, tau2, rng, index)]
                 progress.advance()
-    report(pd.DataFrame(records))
+    table = pd.DataFrame(records)
+    save("vilsmeier-estimators", estimators(table))
+    covered = table.groupby(["k", "true"])[["mu", "tau2"]].agg(share).add_suffix(" covered")
+    save("vilsmeier-bootstrap", covered.rename_axis(["k", "tau2"]))
     print("\nWarnings (those fits are included above):")
     for start, count in Counter(" ".join(str(w.message).split()[:4]) for w in caught).items():
         print(f"  {count} × {start} ...")

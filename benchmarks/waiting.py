@@ -28,7 +28,7 @@ from benchmarks.tables import Row, save
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "tests" / "reference" / "data"
-ROUNDS, MOST_ROWS = 5, 200
+ROUNDS, SEEDS, MOST_ROWS = 5, 9, 200
 IN_R = """
 suppressMessages(library(metafor))
 trials <- escalc("RR", ai = tpos, bi = tneg, ci = cpos, di = cneg, data = dat.bcg)
@@ -72,7 +72,7 @@ def command() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    """Default fits of the paper's mixture to normal effects, averaged over five data sets."""
+    """Default fits of the paper's mixture to several sets of normal effects."""
 
     def fit(k: int, seed: int) -> tuple[float, bool]:
         rng = np.random.default_rng(seed)
@@ -82,9 +82,12 @@ def growth() -> Iterator[Row]:
         return time.perf_counter() - start, result.converged
 
     fit(20, 0)
-    found = {k: np.mean([fit(k, seed) for seed in range(5)], axis=0) for k in (100, 300, 1000)}
-    for k, (spent, share) in found.items():
-        yield {"k": k, "seconds": spent, "ratio": spent / found[100][0], "share converged": share}
+    found = {k: np.array([fit(k, seed) for seed in range(SEEDS)]).T for k in (100, 300, 1000)}
+    for k, (spent, converged) in found.items():
+        row = {"k": k, "converged": int(converged.sum()), "longest": spent.max()}
+        for name, average in (("median", np.median), ("mean", np.mean)):
+            row |= {name: average(spent), f"{name} ratio": average(spent) / average(found[100][0])}
+        yield row
 
 
 def first() -> Iterator[Row]:

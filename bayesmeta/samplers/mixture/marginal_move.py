@@ -37,7 +37,7 @@ from bayesmeta.samplers.mixture.state import ChainState, cell_at, copy, set_offs
 from bayesmeta.util.types import Array
 
 _ACCEPTANCE = 0.65  # of trajectories, which warm-up aims for
-MOST_CELLS = 512  # in the window
+MOST_CELLS = 2048  # in the window
 _MOST_TERMS = 2**21  # in one `DensityTerms`
 
 

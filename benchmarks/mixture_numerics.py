@@ -9,6 +9,7 @@ import math
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from itertools import product
@@ -28,6 +29,7 @@ from bayesmeta.samplers.mixture.trace import empty_trace
 from bayesmeta.samplers.mixture.weights import probit_regression
 from bayesmeta.samplers.priors import HALF_NORMAL, INVERSE_GAMMA, ScalePrior
 from bayesmeta.util.types import Array
+from benchmarks.tables import Row, save
 
 ROUNDS = 25
 OWN, FUNCTIONS, GENERATOR = "As it is", "C library's exp, log and erfc", "NumPy's generator"

@@ -1,5 +1,6 @@
 """The examples in the README and the manual run, and print what they show."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from matplotlib import pyplot as plt
 
 import bayesmeta as bm
+from tools.public_signatures import exported
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -39,3 +41,9 @@ def test_the_examples_of_a_page_print_what_it_shows(page, capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference" / "index.md").read_text(encoding="utf-8")
+    listed = {pkgutil.resolve_name(x) for x in re.findall(r"^ +~?(bayesmeta\S+)$", text, re.M)}
+    assert listed == {value for _, value in exported() if callable(value)}

@@ -25,24 +25,40 @@ _MOST_CUTS = 10
 @public("cuts", "direction")
 @dataclass(frozen=True, kw_only=True)
 class PublicationBias:
-    """A filter that publishes a study with a chance that depends on its p-value, for ``bias=``.
+    """A selection model, in which a study's chance of being published depends on its p-value.
 
-    The cuts part the p-values into intervals. The most significant has weight 1. Each other has
-    a weight ``publication[interval]``: its chance of being published, relative to the first.
+    Pass it as ``bias`` to a model or to `analyze`. Printed results call it a publication filter.
+    The cuts divide the p-values into intervals, and the most significant interval has weight 1.
+    Each other interval has an estimated weight ``publication[interval]``, which is the chance that
+    a study in it is published, relative to the most significant interval.
 
     Parameters
     ----------
-    cuts
-        Rising p-values of the z-test of no effect. They are one-sided, so that 0.025 is the usual
-        two-sided 0.05 and 0.5 parts the two signs, but two-sided with ``direction="either"``.
-    direction
-        Which significant results are favoured: those ``"greater"`` than no effect, those
-        ``"less"``, or ``"either"``.
+    cuts : float or sequence of float, default (0.025,)
+        Up to ten increasing p-values of the z-test of no effect. They are one-sided, so 0.025 is
+        the usual two-sided 0.05, and 0.5 separates positive from negative effects. With
+        ``direction="either"`` they are two-sided.
+    direction : {"greater", "less", "either"}, default "greater"
+        Which significant results are favoured: those above no effect, those below it, or both.
+
+    Attributes
+    ----------
+    cuts : tuple of float
+        The p-values at which the weight changes.
+    direction : str
+        Which significant results are favoured.
+
+    References
+    ----------
+    Vevea and Hedges (1995). A general linear model for estimating effect size in the presence of
+    publication bias. *Psychometrika* 60.
 
     Examples
     --------
-    >>> bm.PublicationBias(cuts=[0.025, 0.5], direction="less")
-    PublicationBias(cuts=(0.025, 0.5), direction='less')
+    >>> bias = bm.PublicationBias(direction="less")
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), bias=bias).fit(seed=1)
+    >>> list(fit.summary().index)
+    ['mu', 'beta[Intercept]', 'tau', 'publication[p > 0.025]']
     """
 
     cuts: tuple[float, ...] = USUAL_CUTS

@@ -118,32 +118,50 @@ class Model(Specification):
         max_draws: int | None = None,
         progressbar: bool = True,
     ) -> Fit:
-        """Draw from the posterior.
+        """Fit the model by drawing from its posterior.
 
-        Markov chains run on, keeping every second, fourth, ... draw, until R-hat ≤ 1.01 and
-        ESS ≥ 400 or until ``max_draws``. A fit that falls short warns with `ConvergenceWarning`.
+        Markov chains are extended, keeping every second draw, then every fourth and so on, until
+        R-hat ≤ 1.01 and ESS ≥ 400 or until they reach ``max_draws``. A fit that falls short gives a
+        `ConvergenceWarning`.
 
         Parameters
         ----------
-        draws, chains
-            How many draws to keep of each chain, and how many chains to run. With fewer than
-            1,000 draws in all, the chains do not run on.
-        seed
-            The same seed gives the same result. Without one, ``fit.seed`` has the one drawn.
-        sampler
-            ``"auto"`` takes a fast sampler if one covers the model and its priors, else PyMC.
-            ``"pymc"`` samples `to_pymc`.
-        mcci
-            Keep more draws until the 95% Monte Carlo interval of every row of the summary has
-            at most this half-width. A dict sets it for some rows only, or for ``"dm"``. An exact
-            fit's own numbers need no draws, so there it improves only `Fit.idata`.
-        max_draws
-            The cap on one chain's length, counting the draws that thinning skips. By default
-            256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000,
-            falling to 4,000 between 200 and 1,500 studies. For `Multilevel` it is 32,000, and
-            half that past 1,000 studies.
-        progressbar
-            Show progress when the work is long.
+        draws : int, default 1000
+            The number of draws to keep per chain. With fewer than 1,000 draws over all chains, the
+            chains are not extended.
+        chains : int, default 4
+            The number of chains.
+        seed : int, optional
+            The same seed gives the same result. By default one is drawn, and kept as `Fit.seed`.
+        sampler : {"auto", "pymc"}, default "auto"
+            ``"auto"`` uses a fast sampler if one supports the model and its priors, and PyMC
+            otherwise. ``"pymc"`` always samples the model of `to_pymc`.
+        mcci : float or dict of str to float, optional
+            Keep more draws until the 95% Monte Carlo confidence interval of every row of the
+            summary has at most this half-width. A dict sets it only for the rows that it names, or
+            for ``"dm"``. The results of an exact fit need no draws, so there this improves only
+            `Fit.idata`.
+        max_draws : int, optional
+            The greatest length of one chain, counting the draws that thinning skips. The default is
+            256,000 for the exact sampler and 16,000 for PyMC. For the Gibbs samplers it is 32,000
+            up to about 200 studies, and falls to 4,000 at 1,500 studies. For the Metropolis
+            samplers, such as that of `Multilevel`, it is 32,000, or half that with more than 1,000
+            studies.
+        progressbar : bool, default True
+            Whether to show progress during a long fit.
+
+        Returns
+        -------
+        Fit
+            The posterior, with methods to summarise it, predict from it and check the model.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> fit.sampler, fit.converged
+        ('exact', True)
+        >>> print(f"{fit.summary().loc['mu', 'mean']:.2f}")
+        -0.72
         """
         settings = Settings.checked(draws, chains, seed, sampler, mcci, max_draws)
         fit = self.sample(settings, validate.flag("progressbar", progressbar))

@@ -24,14 +24,76 @@ if TYPE_CHECKING:
 
 
 class Dependent(LinkedModel):
-    """True effects that are correlated, either way, among related studies.
+    """A model in which the true effects of related studies are correlated, perhaps negatively.
 
     ``y ~ Normal(Xβ + u, V),  u ~ Normal(0, tau²·I + psi·M),  psi = rho·tau²``
 
-    ``M`` marks the pairs of related studies. Give it as ``cluster``, a column's name, or as
-    ``related``, a symmetric 0/1 matrix (a DataFrame is matched by study label). The prior of
-    ``rho`` is uniform over the values that keep the covariance positive definite. The other
-    parameters are those of `FixedEffect`, but it takes no ``bias``.
+    An entry of ``M`` is 1 if two different studies are related, and 0 otherwise. Give either
+    ``cluster`` or ``related`` to define it.
+
+    Parameters
+    ----------
+    studies : Studies
+        The studies, from `read_studies`. ``V`` holds their sampling variances, or their sampling
+        covariance if they have one.
+    cluster : str, optional
+        A column that groups the studies. The studies in one cluster are related.
+    related : array_like, sparse array or DataFrame, optional
+        A symmetric matrix of 0s and 1s that marks the related pairs. A labelled DataFrame is
+        matched by study label.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"normal"`` treats each estimate as normally distributed around its true effect.
+        ``"exact"`` models the counts behind an OR, IRR, PLO, IRLN or the RR of a rare event, with
+        no continuity correction.
+    bias : None, optional
+        This model has no selection model for publication bias, so any other value is an error.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    =============  ============================  =========================
+    Key            Default                       ``priors="karabatsos"``
+    =============  ============================  =========================
+    ``intercept``  Normal(mean of y, 10s)        Normal(0, variance 10⁵)
+    ``slope``      Normal(0, 2.5s)               Normal(0, variance 10⁵)
+    ``selection``  SpikeSlab(s²/1000, s², 0.5)   SpikeSlab(0.001, 10, 0.5)
+    ``tau``        HalfNormal(2s)                LogLogistic on tau²
+    ``rho``        Uniform over its valid range  The same
+    =============  ============================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability. To put a prior on a
+    variance, add 2 to the key, as in ``tau2``.
+
+    The valid values of ``rho`` are those that keep the covariance positive definite, and any prior
+    on it must stay within them. The scale of the log-logistic prior is ``√(k / Σ(1/v))`` for k
+    studies.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure.
+
+    References
+    ----------
+    - Stevens and Taylor (2009). Hierarchical dependence in meta-analysis. *Journal of Educational
+      and Behavioral Statistics* 34, 46–73.
+    - Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model".
+
+    Examples
+    --------
+    The largest district has 11 schools, so their correlation cannot be below −1/10.
+
+    >>> schools = bm.datasets.load("konstantopoulos2011")
+    >>> bm.Dependent(schools, cluster="district").priors["rho"]
+    Uniform(lower=-0.1, upper=1)
     """
 
     scales = ("tau", "rho")

@@ -49,7 +49,7 @@ def _taken_or_new(studies: Studies) -> Family:
 
 
 class ExactCounts(Likelihood):
-    """One count a study, from the family that suits the measure."""
+    """One count per study, from the family that suits the measure."""
 
     name, description, outcome = "exact", "the exact likelihood of the counts", "counts"
     width = 8

@@ -14,27 +14,59 @@ if TYPE_CHECKING:
 
 
 class FixedEffect(NormalModel):
-    """One true effect, apart from what the moderators explain.
+    """The fixed-effect model: all studies share one true effect, apart from any moderators.
 
     ``y_i ~ Normal(x_iᵀβ, v_i)``
 
     Parameters
     ----------
-    studies
-        From `read_studies`. If they have a sampling covariance, it takes the place of ``v``.
-    moderators
-        A formula's right side, such as ``"ablat + alloc"``, or a list of columns.
-    select
-        Give the slopes spike-and-slab priors, and report ``included``.
-    priors
-        A dict of `Prior` by key; keys left out follow the data's units. ``"published"`` takes
-        `published_priors` by the studies' measure, and ``"karabatsos"`` those of the paper.
-    likelihood
-        How a study shows its true effect. ``"normal"`` takes its estimate for normally distributed.
-        ``"exact"`` models the counts of an OR, IRR, PLO, IRLN or rare RR, with no correction.
-    bias
-        A `PublicationBias`: a filter on p-values that the estimates have passed. The results are
-        then those of all studies, published or not. It needs normal, independent estimates.
+    studies : Studies
+        The studies, from `read_studies`. If they have a sampling covariance, it replaces the
+        sampling variances ``v``.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"normal"`` treats each estimate as normally distributed around its true effect.
+        ``"exact"`` models the counts behind an OR, IRR, PLO, IRLN or the RR of a rare event, with
+        no continuity correction.
+    bias : PublicationBias, optional
+        A selection model for publication bias. The results then describe all studies, published or
+        not. It needs the normal likelihood and independent sampling errors.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    =============  ===========================  =========================
+    Key            Default                      ``priors="karabatsos"``
+    =============  ===========================  =========================
+    ``intercept``  Normal(mean of y, 10s)       Normal(0, variance 10⁵)
+    ``slope``      Normal(0, 2.5s)              Normal(0, variance 10⁵)
+    ``selection``  SpikeSlab(s²/1000, s², 0.5)  SpikeSlab(0.001, 10, 0.5)
+    =============  ===========================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure, of which
+    only those on the intercept and the slopes apply here.
+
+    References
+    ----------
+    Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model".
+
+    Examples
+    --------
+    >>> fit = bm.FixedEffect(bm.datasets.load("bcg")).fit(seed=1)
+    >>> print(f"{fit.summary().loc['mu', 'mean']:.2f}")  # the pooled log risk ratio
+    -0.43
     """
 
     scales = ()

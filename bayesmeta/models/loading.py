@@ -12,10 +12,27 @@ from bayesmeta.util.types import Draws
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file from `Fit.save`. The result can do all that the saved fit could.
+    """Load a fit that was saved with `Fit.save`.
 
-    The file holds only numbers and text, and nothing in it is run. So the fit of an extended
-    model can be read, but not refitted. A fit that had not converged warns again.
+    The file holds only numbers and text, and nothing in it is run. The fit of an extended model can
+    therefore be read, but not refitted. A fit that had not converged gives its warning again.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to load.
+
+    Returns
+    -------
+    Fit
+        The fit, which otherwise can do everything that the saved one could.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> fit.save("bcg.nc")
+    >>> print(f"{bm.load('bcg.nc').summary().loc['mu', 'mean']:.2f}")
+    -0.72
     """
     file = Path(path).expanduser()
     if not file.is_file():

@@ -125,7 +125,7 @@ def _simulate(
 def observe_family(
     y: Array, v: Array, mean: Any, tau: Any, family: Family, codes: Array | None
 ) -> None:
-    """Declare y ~ Normal(mean + tau·z, v), with one standardised z a study or a cluster."""
+    """Declare y ~ Normal(mean + tau·z, v), with one standardised z per study or cluster."""
     log_density = _family_by_study if codes is None else partial(_family_by_cluster, codes)
     pm.CustomDist(
         "y",

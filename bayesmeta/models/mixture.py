@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 @public("step")
 class Mixture(Model):
-    """True effects of any shape: an infinite mixture with ordered-probit weights.
+    """An infinite mixture with ordered-probit weights, for true effects of any shape.
 
     ``y_i ~ Σ_j ω_j(w_i) Normal(x_iᵀβ + μ_j, phi·v_i),  μ_j ~ Normal(0, tau_between²)``
 
@@ -45,34 +45,87 @@ class Mixture(Model):
 
     Parameters
     ----------
-    studies, moderators, select, priors, likelihood
-        As for `FixedEffect`, but the only sampling covariance that it takes is that of
-        `Studies.with_correlation`. That and ``likelihood="exact"`` need ``smooth=True``.
-    bias
-        A `PublicationBias`, as for `FixedEffect`. It needs ``smooth=True``, and no ``cluster``.
-    cluster
-        A column that groups the effects. Each cluster adds its own normal effect, with SD
-        ``tau_cluster``, to the true effects in it. This needs ``smooth=True`` and normal estimates.
-    assign
-        What has a component. With ``"effects"`` each effect does, so the shape lies within the
-        clusters. With ``"clusters"`` all of a cluster's effects share one, so it lies between them.
-    weight_moderators
-        Moderators of the weights, which let the distribution's shape change. By default they are
-        the ``moderators``; ``"1"`` means none. With ``assign="clusters"`` they cannot vary within
-        a cluster, and the default is none if one of the ``moderators`` does.
-    smooth
-        Replace ``phi·v_i`` by ``v_i + tau_within²``. True effects are then continuous rather than
-        discrete, and prediction intervals cover better.
-    truncation
-        Use only so many components, and so PyMC. Without it the fast sampler has no limit, and
-        `to_pymc` has 41 components, or 81 with weight moderators. With ``bias`` the fast sampler
-        has those of `to_pymc`.
+    studies : Studies
+        The studies, from `read_studies`. The only sampling covariance that they may have is that of
+        `Studies.with_correlation`, which needs ``smooth=True``.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    weight_moderators : str or list of str, optional
+        The moderators ``w`` of the weights, which let the shape of the distribution change. By
+        default they are the ``moderators``; pass ``"1"`` for none. With ``assign="clusters"`` they
+        must be constant within each cluster, and the default is none if any of the ``moderators``
+        is not.
+    smooth : bool, default False
+        Whether to replace ``phi·v_i`` with ``v_i + tau_within²``. The true effects are then
+        continuous rather than discrete, and prediction intervals have better coverage.
+    truncation : int, optional
+        A limit on the number of components, which makes PyMC sample the model. Without it, the fast
+        sampler has no limit, and `to_pymc` declares 41 components, or 81 with weight moderators.
+        With ``bias``, the fast sampler uses as many components as `to_pymc`.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"normal"`` treats each estimate as normally distributed around its true effect.
+        ``"exact"`` models the counts behind an OR, IRR, PLO, IRLN or the RR of a rare event, with
+        no continuity correction. The exact likelihood needs ``smooth=True``.
+    cluster : str, optional
+        A column that groups the effects. Each cluster adds a normal random effect with SD
+        ``tau_cluster`` to its true effects. This needs ``smooth=True`` and the normal likelihood.
+    assign : {"effects", "clusters"}, default "effects"
+        What is assigned to a component when there is a ``cluster``. With ``"effects"``, each effect
+        is assigned separately, so the mixture describes variation within clusters. With
+        ``"clusters"``, all effects in a cluster share a component, so it describes variation
+        between clusters.
+    bias : PublicationBias, optional
+        A selection model for publication bias. The results then describe all studies, published or
+        not. It needs the normal likelihood and independent sampling errors. It also needs
+        ``smooth=True`` and no ``cluster``.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    ================  ===========================  =========================
+    Key               Default                      ``priors="karabatsos"``
+    ================  ===========================  =========================
+    ``intercept``     Normal(mean of y, 10s)       Normal(0, variance 10⁵)
+    ``slope``         Normal(0, 2.5s)              Normal(0, variance 10⁵)
+    ``selection``     SpikeSlab(s²/1000, s², 0.5)  SpikeSlab(0.001, 10, 0.5)
+    ``tau_between``   HalfNormal(2s)               Uniform(0, 100)
+    ``phi``           InverseGamma(0.5, 0.5)       The same
+    ``tau_within``    HalfNormal(0.75s)            Uniform(0, 100)
+    ``tau_cluster``   HalfNormal(2s)               Uniform(0, 100)
+    ``sigma_omega2``  InverseGamma(1, 1)           The same
+    ``weight_slope``  Normal(0, 2/√q)              Normal(0, variance 10⁵)
+    ================  ===========================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability. To put a prior on a
+    variance, add 2 to the key, as in ``tau_between2``.
+
+    With ``smooth=True``, ``tau_within`` replaces ``phi``. With ``assign="clusters"``,
+    ``tau_within`` and ``tau_cluster`` swap their defaults. The key ``sigma_omega`` puts a prior on
+    that SD rather than on its square, and q is the number of terms in the weight moderators.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure, and divides
+    the prior on the total ``tau`` among those of ``tau_between``, ``tau_within`` and
+    ``tau_cluster`` that the model has.
+
+    References
+    ----------
+    Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", section 3.
 
     Examples
     --------
     >>> studies = bm.datasets.simulate("bimodal", k=60, seed=1)
-    >>> bm.Mixture(studies, smooth=True).fit(seed=1).predictive().modes.round()
-    array([-1.,  1.])
+    >>> fit = bm.Mixture(studies, smooth=True).fit(seed=1)
+    >>> len(fit.predictive().modes)
+    2
     """
 
     #: The names of the likelihoods that it takes.
@@ -249,14 +302,28 @@ class Mixture(Model):
         return found
 
     def step(self, model: Any = None) -> Any:
-        """The Metropolis step that lets ``pymc.sample`` mix on `to_pymc`, extended or not.
+        """Make the Metropolis step that ``pymc.sample`` needs to mix on the model of `to_pymc`.
 
-        It moves the component means, ``tau_between`` and the intercept, and judges each move by
-        the model's own log density. PyMC gives the other variables to NUTS. ``model`` defaults
-        to the model in context. With exact counts it moves ``theta`` too::
+        The step updates the component means, ``tau_between`` and the intercept, and with the exact
+        likelihood also ``theta``. It accepts or rejects each move by the log density of the PyMC
+        model, so it is valid for an extended model too. PyMC assigns the other variables to NUTS.
 
-            with mixture.to_pymc():
-                idata = pm.sample(step=mixture.step())
+        Parameters
+        ----------
+        model : pymc.Model, optional
+            The model from `to_pymc`. The default is the model in context.
+
+        Returns
+        -------
+        step method
+            The value to pass as ``step`` to ``pymc.sample``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> mixture = bm.Mixture(bm.datasets.load("bcg"), smooth=True)
+        >>> with mixture.to_pymc():  # doctest: +SKIP
+        ...     idata = pm.sample(step=mixture.step())
         """
         from bayesmeta.samplers.mixture.clustered.step import ClusterStep
         from bayesmeta.samplers.mixture.count_step import CountStep

@@ -33,34 +33,77 @@ if TYPE_CHECKING:
 
 
 class Multilevel(Model):
-    """True effects that vary between the levels of several groupings, and within them.
+    """A model with random effects for several groupings, which may be nested or crossed.
 
     ``y_i ~ Normal(x_iᵀβ + Σ_g c_g[level of i] + u_i, v_i)``, with
     ``c_g ~ Normal(0, tau_group[g]²·R_g)`` and ``u ~ Normal(0, tau_within²)``
 
-    ``R_g`` is the identity unless ``related`` gives it, and ``tau`` is the total SD. A prediction
-    is for a new level of every grouping. The other parameters are those of `FixedEffect`, except
-    that the likelihood must be the normal one, and that it takes no ``bias``.
+    ``R_g`` is the identity matrix unless ``related`` gives it. The fit also reports ``tau``, the
+    total SD of the true effects. Predictions are for a new level of every grouping.
 
     Parameters
     ----------
-    cluster
-        The column of the first grouping, which results count as the clusters.
-    groups
-        Further columns whose levels each have an effect. Equal labels are one level wherever they
-        occur, so write ``"paper/experiment"`` for labels that start again in each paper.
-    related
-        For a grouping, the known correlation of its levels, as in ``{"species": matrix}``: a
-        labelled DataFrame, or the path of a file. Its column need not be in ``groups`` too. Name
-        the column twice for a second effect, without the correlation.
-    priors
-        The key ``"tau_group"`` sets the prior of every grouping's SD, and one such as
-        ``"tau_group[species]"`` that of one.
+    studies : Studies
+        The studies, from `read_studies`. If they have a sampling covariance, it replaces the
+        sampling variances ``v``.
+    cluster : str
+        The column of the first grouping, whose levels the results count as the clusters. It is
+        required.
+    groups : sequence of str, default ()
+        Further columns whose levels each have a random effect. Equal labels are the same level
+        wherever they occur, so write ``"paper/experiment"`` for labels that start again in each
+        paper.
+    related : dict of str to DataFrame or path, optional
+        The known correlation matrix of a grouping's levels, as in ``{"species": matrix}``. Each
+        matrix is a labelled DataFrame or the path of a file. Its column need not also be in
+        ``groups``. To add a second, uncorrelated effect, name the column twice in ``groups``.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal"}, default "normal"
+        This model supports only the normal likelihood.
+    bias : None, optional
+        This model has no selection model for publication bias, so any other value is an error.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    ==============  ===========================  =========================
+    Key             Default                      ``priors="karabatsos"``
+    ==============  ===========================  =========================
+    ``intercept``   Normal(mean of y, 10s)       Normal(0, variance 10⁵)
+    ``slope``       Normal(0, 2.5s)              Normal(0, variance 10⁵)
+    ``selection``   SpikeSlab(s²/1000, s², 0.5)  SpikeSlab(0.001, 10, 0.5)
+    ``tau_group``   HalfNormal(2s)               Uniform(0, 100)
+    ``tau_within``  HalfNormal(2s)               Uniform(0, 100)
+    ==============  ===========================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability.
+
+    ``tau_group`` sets the prior on the SD of every grouping, and a key such as
+    ``tau_group[species]`` sets it for one grouping. ``tau_within2`` puts a prior on the variance in
+    place of ``tau_within``.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure, and divides
+    the prior on the total ``tau`` among all the SDs.
+
+    References
+    ----------
+    Nakagawa and Santos (2012). Methodological issues and advances in biological meta-analysis.
+    *Evolutionary Ecology* 26, 1253–1274.
 
     Examples
     --------
-    >>> studies = bm.datasets.load("konstantopoulos2011")
-    >>> list(bm.Multilevel(studies, cluster="district", groups=["year"]).priors)
+    >>> schools = bm.datasets.load("konstantopoulos2011")
+    >>> list(bm.Multilevel(schools, cluster="district", groups=["year"]).priors)
     ['intercept', 'tau_group[district]', 'tau_group[year]', 'tau_within']
     """
 

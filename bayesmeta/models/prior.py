@@ -50,16 +50,30 @@ _FAMILIES: dict[str, Callable[..., tuple[int, float, float]]] = {
 
 @public("name", "parameters")
 class Prior:
-    """A prior distribution: the name of any continuous PyMC distribution, and its parameters.
+    """A prior distribution, given by its name and parameters as in PyMC.
 
-    Three more names are understood. ``"LogLogistic"`` takes ``scale`` and ``shape`` (default 1).
-    ``"LogStudentT"`` takes the ``nu`` (a whole number), ``mu`` and ``sigma`` of the value's log.
-    ``"SpikeSlab"``, for the key ``selection``, takes the variances ``spike`` and ``slab`` and the
-    prior probability ``inclusion``.
+    Parameters
+    ----------
+    name : str
+        The name of any continuous PyMC distribution, such as ``"HalfNormal"``, or one of the three
+        further names in the Notes.
+    **parameters : float
+        The parameters of the distribution under their PyMC names, such as ``sigma=0.5``.
+
+    Notes
+    -----
+    These distributions are available although PyMC lacks them:
+
+    - ``"LogLogistic"`` takes ``scale`` and ``shape`` (default 1).
+    - ``"LogStudentT"`` is a value whose log has a Student-t distribution with ``nu`` degrees of
+      freedom (a whole number), location ``mu`` (default 0) and scale ``sigma`` (default 1).
+    - ``"SpikeSlab"`` is only for the key ``selection``. It takes the variances ``spike`` (default
+      0.001) and ``slab`` (default 10), and the prior probability ``inclusion`` (default 0.5).
 
     Examples
     --------
-    >>> bm.Prior("HalfStudentT", nu=3, sigma=0.5)
+    >>> tau = bm.Prior("HalfStudentT", nu=3, sigma=0.5)
+    >>> bm.TwoLevel(bm.datasets.load("bcg"), priors={"tau": tau}).priors["tau"]
     HalfStudentT(nu=3, sigma=0.5)
     """
 
@@ -80,12 +94,12 @@ class Prior:
 
     @property
     def name(self) -> str:
-        """The distribution's name."""
+        """The name of the distribution."""
         return self._name
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The distribution's parameters."""
+        """A dict of the distribution's parameters by name."""
         return dict(self._parameters)
 
     def __eq__(self, other: object) -> bool:

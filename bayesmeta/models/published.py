@@ -148,22 +148,43 @@ def published_priors(
     comparison: str | None = None,
     area: str | None = None,
 ) -> dict[str, Prior]:
-    """Priors from the literature, as a dict for any model's ``priors``.
+    """Look up the priors from the literature that suit an effect measure.
 
-    The prior of ``tau`` is that of Turner et al. (2015) for ratios, that of Rhodes et al. (2015)
-    for standardised mean differences, and else half-normal with half the unit-information SD.
-    A model fits the dict to itself: it adds the slopes' priors, and shares ``tau`` among its
-    scales. Any entry may be replaced, and others added.
+    The prior on ``tau`` is that of Turner et al. (2015) for ratios, and that of Rhodes et al.
+    (2015) for standardised mean differences. For other measures it is half-normal, with a scale of
+    half the unit-information SD. The prior on the intercept is a weakly informative choice of this
+    package.
 
     Parameters
     ----------
-    measure
-        A measure's code, such as ``"OR"``.
-    outcome, comparison
-        Together they choose a row of either table, in place of the overall one.
-    area
-        For standardised mean differences in such a setting: ``"cancer"``, ``"respiratory"`` or,
-        by default, ``"other"``.
+    measure : str
+        The code of the effect measure, such as ``"OR"``. The priors for MD and RD depend on the
+        group sizes, so for these pass ``priors="published"`` to the model instead.
+    outcome : str, optional
+        The type of outcome, such as ``"mortality"``. Together with ``comparison``, it chooses a row
+        of Turner's or Rhodes's table in place of the overall distribution.
+    comparison : str, optional
+        The type of comparison, such as ``"drug_vs_control"``. Give it together with ``outcome``.
+    area : {"cancer", "respiratory", "other"}, optional
+        The medical area, for standardised mean differences with an ``outcome`` and a
+        ``comparison``. The default is ``"other"``.
+
+    Returns
+    -------
+    dict of str to Prior
+        The priors on ``intercept`` and ``tau``, which any model accepts as ``priors``. The model
+        adds priors on its slopes, and divides ``tau`` among its variance components. You can
+        replace either entry or add others.
+
+    References
+    ----------
+    - Turner, Jackson, Wei, Thompson and Higgins (2015). Predictive distributions for between-study
+      heterogeneity and simple methods for their application in Bayesian meta-analysis. *Statistics
+      in Medicine* 34, 984–998.
+    - Rhodes, Turner and Higgins (2015). Predictive distributions were developed for the extent of
+      heterogeneity in meta-analyses of continuous outcome data. *Journal of Clinical Epidemiology*
+      68, 52–60.
+    - Weber et al. RBesT: R Bayesian Evidence Synthesis Tools, version 1.8-2. The manual of gMAP.
 
     Examples
     --------

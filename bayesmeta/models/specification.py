@@ -104,25 +104,39 @@ class Specification(Printable):
 
     @property
     def studies(self) -> Studies:
-        """The studies in use: those with a value in every column that the model needs."""
+        """The `Studies` in use: those that have a value in every column that the model needs."""
         return self._studies
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """Every prior in use, by key."""
+        """A dict of every `Prior` in use by its key, including the defaults."""
         return dict(self.prior_set.priors)
 
     def to_pymc(self, *, marginal: bool | None = None) -> Any:
-        """A new ``pymc.Model`` that declares this model, to inspect, add to and sample.
+        """Declare this model in PyMC, so that you can inspect it, add to it or sample it.
 
-        NUTS alone does not mix on the mixture: pass `Mixture.step` to ``pymc.sample``.
+        NUTS alone does not mix on a mixture, so pass `Mixture.step` to ``pymc.sample`` for one.
 
         Parameters
         ----------
-        marginal
+        marginal : bool, optional
             ``False`` gives the hierarchical form, which has each study's true effect ``theta``.
-            ``True`` has those integrated out of the likelihood, ``y``. The default is the form
-            that `fit` samples: the marginal one, unless an extension uses ``theta``.
+            ``True`` gives the marginal form, in which the true effects are integrated out of the
+            likelihood ``y``. The default is the form that `fit` samples: the marginal one, unless
+            the model has none or an extension uses ``theta``.
+
+        Returns
+        -------
+        pymc.Model
+            A new PyMC model. Changing it does not affect this model.
+
+        Examples
+        --------
+        >>> model = bm.TwoLevel(bm.datasets.load("bcg"))
+        >>> "theta" in model.to_pymc().named_vars
+        False
+        >>> "theta" in model.to_pymc(marginal=False).named_vars
+        True
         """
         if self.additions is None:
             raise InputError(_NO_CODE)
@@ -134,18 +148,31 @@ class Specification(Printable):
         return extended([partial(self._declared, form) for form in forms], self.additions)
 
     def extend(self, add: Addition) -> Self:
-        """A new model, with whatever ``add(pymc_model)`` declares. This one stays as it is.
+        """Make a new model that adds your own PyMC variables or evidence to this one.
 
-        PyMC samples it, and the fit reports the new variables beside its own. ``add`` runs inside
-        the model's context, and is called again for every refit, such as those of `Fit.loo`.
+        PyMC samples the new model, and its fit reports the added variables beside the usual ones.
+
+        Parameters
+        ----------
+        add : callable
+            A function that takes the ``pymc.Model`` and declares the additions. It runs inside that
+            model's context, and is called again for every refit, such as those of `Fit.loo`.
+
+        Returns
+        -------
+        model
+            The extended model, of the same class. This model is left unchanged.
 
         Examples
         --------
+        Add an estimate of the mean effect from a registry:
+
         >>> import pymc as pm
         >>> def add(model):
         ...     pm.Normal("registry", model["mu"], 0.2, observed=-1.0)
-        >>> bm.TwoLevel(bm.datasets.load("bcg")).extend(add).to_pymc().observed_RVs
-        [y, registry]
+        >>> extended = bm.TwoLevel(bm.datasets.load("bcg")).extend(add)
+        >>> [variable.name for variable in extended.to_pymc().observed_RVs]
+        ['y', 'registry']
         """
         if not callable(add):
             raise InputError(f"add must be a function that takes the PyMC model; got {add!r}.")
@@ -157,7 +184,27 @@ class Specification(Printable):
         return model
 
     def prior_predictive(self, *, draws: int = 500, seed: int | None = None) -> Any:
-        """ArviZ data with the parameters in ``prior``, and ``y`` in ``prior_predictive``."""
+        """Draw parameters and data from the priors, to check what the priors imply.
+
+        Parameters
+        ----------
+        draws : int, default 500
+            The number of draws.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            ArviZ data, of the type that the installed PyMC returns. The group ``prior`` holds the
+            parameters, and ``prior_predictive`` holds the simulated data ``y``.
+
+        Examples
+        --------
+        >>> model = bm.TwoLevel(bm.datasets.load("bcg"))
+        >>> model.prior_predictive(draws=100, seed=1).prior_predictive["y"].shape
+        (1, 100, 13)
+        """
         import pymc as pm
 
         from bayesmeta.samplers.pymc import hushed

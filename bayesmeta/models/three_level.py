@@ -19,14 +19,72 @@ if TYPE_CHECKING:
 
 
 class ThreeLevel(LinkedModel):
-    """True effects that vary between clusters and within them.
+    """The three-level model, in which true effects vary both between and within clusters.
 
     ``y_i ~ Normal(x_iᵀβ + c_cluster(i) + u_i, v_i)``, with
     ``c ~ Normal(0, tau_between²)`` and ``u ~ Normal(0, tau_within²)``
 
-    ``cluster`` is a column's name, and ``tau`` the total SD. The other parameters are those of
-    `FixedEffect`. A publication filter acts on each estimate given its cluster's effect, so no
-    cluster is taken to be lost as a whole.
+    The fit also reports ``tau``, the total SD of the true effects.
+
+    Parameters
+    ----------
+    studies : Studies
+        The studies, from `read_studies`. If they have a sampling covariance, it replaces the
+        sampling variances ``v``.
+    cluster : str
+        The column that groups the effects, such as the paper that reports them. It is required.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"normal"`` treats each estimate as normally distributed around its true effect.
+        ``"exact"`` models the counts behind an OR, IRR, PLO, IRLN or the RR of a rare event, with
+        no continuity correction.
+    bias : PublicationBias, optional
+        A selection model for publication bias. The results then describe all studies, published or
+        not. It needs the normal likelihood and independent sampling errors. Selection acts on each
+        estimate given the effect of its cluster, so the model assumes that no cluster is lost
+        entirely.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    ===============  ===========================  =========================
+    Key              Default                      ``priors="karabatsos"``
+    ===============  ===========================  =========================
+    ``intercept``    Normal(mean of y, 10s)       Normal(0, variance 10⁵)
+    ``slope``        Normal(0, 2.5s)              Normal(0, variance 10⁵)
+    ``selection``    SpikeSlab(s²/1000, s², 0.5)  SpikeSlab(0.001, 10, 0.5)
+    ``tau_between``  HalfNormal(2s)               Uniform(0, 100)
+    ``tau_within``   HalfNormal(2s)               Uniform(0, 100)
+    ===============  ===========================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability. To put a prior on a
+    variance, add 2 to the key, as in ``tau_within2``.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure, and divides
+    the prior on the total ``tau`` between the two levels.
+
+    References
+    ----------
+    - Konstantopoulos (2011). Fixed effects and variance components estimation in three-level
+      meta-analysis. *Research Synthesis Methods* 2, 61–76.
+    - Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model".
+
+    Examples
+    --------
+    >>> schools = bm.datasets.load("konstantopoulos2011")
+    >>> summary = bm.ThreeLevel(schools, cluster="district").fit(seed=1).summary()
+    >>> print(f"{summary.loc['tau_between', 'median']:.2f}")  # the SD between districts
+    0.27
     """
 
     scales = ("tau_between", "tau_within")

@@ -23,25 +23,71 @@ if TYPE_CHECKING:
 
 
 class TwoLevel(NormalModel):
-    """True effects from one distribution: the usual random-effects model.
+    """The usual random-effects model, in which the true effects come from one distribution.
 
     ``y_i ~ Normal(x_iᵀβ + u_i, v_i),  u_i ~ Normal(0, tau²)``
 
     Parameters
     ----------
-    studies, moderators, select, priors, likelihood, bias
-        As for `FixedEffect`.
-    cluster
-        A column's name. The studies of one cluster then share their ``u``.
-    effects
-        Another family for ``u``, such as ``Prior("StudentT", nu=4)``: any continuous one that has
-        a variance. Only its shape counts, since it is moved and scaled to mean 0 and SD ``tau``.
+    studies : Studies
+        The studies, from `read_studies`. If they have a sampling covariance, it replaces the
+        sampling variances ``v``.
+    cluster : str, optional
+        A column that groups the studies. The studies in one cluster then share one random effect
+        ``u``.
+    effects : Prior, optional
+        A distribution for ``u`` in place of the normal, such as ``Prior("StudentT", nu=4)``. It
+        must be continuous and have a variance. Only its shape matters, because it is shifted and
+        rescaled to mean 0 and SD ``tau``. It cannot be combined with ``bias`` or a sampling
+        covariance.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    select : bool, default False
+        Whether to select among the moderators. The slopes then have spike-and-slab priors, and the
+        fit reports their inclusion as ``included``.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        Priors by key, or the name of a preset. The Notes list the keys and their defaults.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"normal"`` treats each estimate as normally distributed around its true effect.
+        ``"exact"`` models the counts behind an OR, IRR, PLO, IRLN or the RR of a rare event, with
+        no continuity correction.
+    bias : PublicationBias, optional
+        A selection model for publication bias. The results then describe all studies, published or
+        not. It needs the normal likelihood and independent sampling errors.
+
+    Notes
+    -----
+    Keys left out of ``priors`` keep the defaults below. These adapt to the units of the data
+    through s², the larger of the variance of the observed effects and the median sampling variance.
+
+    =============  ===========================  =========================
+    Key            Default                      ``priors="karabatsos"``
+    =============  ===========================  =========================
+    ``intercept``  Normal(mean of y, 10s)       Normal(0, variance 10⁵)
+    ``slope``      Normal(0, 2.5s)              Normal(0, variance 10⁵)
+    ``selection``  SpikeSlab(s²/1000, s², 0.5)  SpikeSlab(0.001, 10, 0.5)
+    ``tau``        HalfNormal(2s)               Uniform(0, 100)
+    =============  ===========================  =========================
+
+    The default normal priors are written with their SD, and the priors on coefficients apply to
+    standardised moderators. With ``select=True``, ``selection`` replaces ``slope``; its numbers are
+    the variances of the spike and the slab, and the inclusion probability. To put a prior on a
+    variance, add 2 to the key, as in ``tau2``.
+
+    ``priors="published"`` uses the `published_priors` for the studies' effect measure.
+
+    References
+    ----------
+    Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model".
 
     Examples
     --------
-    >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), moderators="ablat").fit(seed=1)
+    >>> bcg = bm.datasets.load("bcg")
+    >>> fit = bm.TwoLevel(bcg, moderators="ablat").fit(seed=1)
     >>> list(fit.summary().index)
     ['mu', 'beta[Intercept]', 'beta[ablat]', 'tau']
+    >>> bm.TwoLevel(bcg, priors={"tau": bm.Prior("HalfNormal", sigma=0.5)}).priors["tau"]
+    HalfNormal(sigma=0.5)
     """
 
     scales = ("tau",)

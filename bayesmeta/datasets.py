@@ -40,30 +40,40 @@ _BUNDLED = {
 
 
 def catalog() -> pd.DataFrame:
-    """The bundled data sets, with the measure, subject and source of each.
+    """List the bundled data sets.
+
+    Returns
+    -------
+    DataFrame
+        One row per data set, indexed by name, with its ``measure``, ``subject`` and ``source``.
 
     Examples
     --------
-    >>> import bayesmeta as bm
-    >>> bm.datasets.catalog().loc["bcg", "measure"]
-    'RR'
+    >>> bm.datasets.catalog().loc["bcg", "subject"]
+    'BCG vaccine against tuberculosis'
     """
     return pd.DataFrame.from_dict(_BUNDLED, "index", columns=["measure", "subject", "source"])
 
 
 def load(name: str) -> Studies:
-    """A bundled data set.
+    """Load a bundled data set.
 
     Parameters
     ----------
     name : str
-        One of those that `catalog` lists.
+        One of the names that `catalog` lists, such as ``"bcg"``.
+
+    Returns
+    -------
+    Studies
+        The studies, with their effect measure and moderators. The values are those of the R package
+        metadat 1.2-0, and `catalog` gives the original source.
 
     Examples
     --------
-    >>> import bayesmeta as bm
-    >>> len(bm.datasets.load("bcg"))
-    13
+    >>> bcg = bm.datasets.load("bcg")
+    >>> len(bcg), bcg.measure
+    (13, 'RR')
     """
     measure = _BUNDLED[validate.choice("dataset", name, _BUNDLED)][0]
     with as_file(files("bayesmeta") / "data" / "files" / f"{name}.csv") as path:
@@ -72,23 +82,34 @@ def load(name: str) -> Studies:
 
 
 def simulate(design: str, *, k: int = 35, seed: int | None = None) -> Studies:
-    """Studies from a design in section 5.1 of Karabatsos, Walker and Talbott.
+    """Simulate studies whose true effects are known.
 
-    Sampling variances are uniform on (0.05, 0.3). Every true effect is 1 in the ``"unimodal"``
-    design, and −1 or 1 with equal chance in the ``"bimodal"`` one. The column ``truth`` has them.
+    The sampling variances are uniform on (0.05, 0.3).
 
     Parameters
     ----------
     design : {"unimodal", "bimodal"}
+        In the ``"unimodal"`` design every true effect is 1. In the ``"bimodal"`` design each is −1
+        or 1 with equal probability.
     k : int, default 35
         The number of studies.
     seed : int, optional
+        The same seed gives the same studies.
+
+    Returns
+    -------
+    Studies
+        The simulated studies, with their true effects in the column ``truth``.
+
+    References
+    ----------
+    Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", section 5.1.
 
     Examples
     --------
-    >>> import bayesmeta as bm
-    >>> len(bm.datasets.simulate("bimodal", k=20, seed=1))
-    20
+    >>> studies = bm.datasets.simulate("bimodal", k=20, seed=1)
+    >>> len(studies), sorted(set(studies.frame["truth"]))
+    (20, [-1.0, 1.0])
     """
     validate.choice("design", design, ("unimodal", "bimodal"))
     k = validate.count("k", k)

@@ -68,10 +68,17 @@ class Errors(NamedTuple):
     "summary",
 )
 class EffectDistribution(ABC):
-    """A distribution of effects, on the analysis scale (ratios are logged).
+    """A distribution of effects on the analysis scale, where ratios are logged.
 
-    Fits and frequentist results give one through ``predictive()``. The methods take a number or
-    an array and return the same.
+    Fits and frequentist results return one from their ``predictive`` method, such as
+    `Fit.predictive`. `pdf`, `cdf` and `quantile` take a number or an array, and return the same.
+
+    Examples
+    --------
+    >>> import math
+    >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+    >>> print(f"{math.exp(effects.median):.2f}")  # back-transformed to a risk ratio
+    0.49
     """
 
     #: What the distribution describes, for legends and printing.
@@ -100,62 +107,151 @@ class EffectDistribution(ABC):
         """Mean, standard deviation, skewness and kurtosis."""
 
     def pdf(self, x: Any) -> Any:
-        """The density at ``x``."""
+        """Evaluate the probability density.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Effects on the analysis scale.
+
+        Returns
+        -------
+        float or ndarray
+            The density at each effect, in the shape of ``x``.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> print(f"{effects.pdf(-0.7):.2f}")
+        0.65
+        """
         return _elementwise(self._pdf, x)
 
     def cdf(self, x: Any) -> Any:
-        """The probability of an effect at or below ``x``."""
+        """Evaluate the cumulative distribution function.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Effects on the analysis scale.
+
+        Returns
+        -------
+        float or ndarray
+            The probability of an effect at or below each value, in the shape of ``x``.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> print(f"{effects.cdf(0):.2f}")  # the chance of a risk ratio below 1 in a new study
+        0.87
+        """
         return _elementwise(self._cdf, x)
 
     def quantile(self, q: Any) -> Any:
-        """The effect below which a share ``q`` lies."""
+        """Compute quantiles of the distribution.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Probabilities between 0 and 1.
+
+        Returns
+        -------
+        float or ndarray
+            The effect below which each probability lies, in the shape of ``q``.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> print(f"{effects.quantile(0.9):.2f}")
+        0.12
+        """
         if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise InputError(f"q must lie between 0 and 1, such as 0.975; got {q!r}.")
         return _elementwise(self._quantile, q)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The central interval that holds a share ``level`` of the effects."""
+        """Compute a central interval of the effects, such as a prediction interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the interval holds. The two tails share the rest equally.
+
+        Returns
+        -------
+        lower, upper : float
+            The limits, on the analysis scale.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> lower, upper = effects.interval(0.95)
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        -2.1 to 0.7
+        """
         lower, upper = self.quantile(validate.tails(level))
         return float(lower), float(upper)
 
     def sample(self, n: int, seed: int | None = None) -> Array:
-        """``n`` random effects."""
+        """Draw random effects from the distribution.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The draws, on the analysis scale.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> effects.sample(1000, seed=1).shape
+        (1000,)
+        """
         rng = np.random.default_rng(validate.seed(seed))
         return self._sample(validate.count("n", n, 0), rng)
 
     @property
     def mean(self) -> float:
-        """The mean."""
+        """The mean of the effects."""
         return self._moments()[0]
 
     @property
     def sd(self) -> float:
-        """The standard deviation."""
+        """The standard deviation of the effects."""
         return self._moments()[1]
 
     @property
     def skewness(self) -> float:
-        """The third standardised moment: 0 for a symmetric distribution."""
+        """The third standardised moment, which is 0 for a symmetric distribution."""
         return self._moments()[2]
 
     @property
     def kurtosis(self) -> float:
-        """The fourth standardised moment: 3 for a normal distribution."""
+        """The fourth standardised moment, which is 3 for a normal distribution."""
         return self._moments()[3]
 
     @property
     def median(self) -> float:
-        """The median."""
+        """The median of the effects."""
         return float(self.quantile(0.5))
 
     @property
     def modes(self) -> Array:
-        """The peaks of the density, from left to right.
+        """An array of the effects at which the density peaks, in increasing order.
 
-        Ripples and spikes are not reported. The density is first blurred by a tenth of its
-        central 80% range, or less with over 100 studies. A peak of the result counts when it rises
-        above the dip that parts it from any higher peak by a tenth of the highest one. Its place
-        is that of the unblurred density's highest point nearby.
+        Ripples and narrow spikes are not reported. The density is first smoothed with a normal
+        kernel whose SD is a tenth of the central 80% range, or less with over 100 studies. A peak
+        of the smoothed density counts as a mode if it rises above the dip that separates it from
+        any higher peak by a tenth of the greatest density. The mode is placed at the highest nearby
+        point of the unsmoothed density.
         """
         return self._modes.copy()
 
@@ -198,7 +294,26 @@ class EffectDistribution(ABC):
         return float(edges[best : best + 2].mean())
 
     def summary(self, level: float = 0.95) -> pd.Series:
-        """Mean, SD, median, interval, skewness, kurtosis and modes."""
+        """Summarise the location, spread and shape of the distribution.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the interval from ``lower`` to ``upper`` holds.
+
+        Returns
+        -------
+        Series
+            The ``mean``, ``sd``, ``lower``, ``median``, ``upper``, ``skewness`` and ``kurtosis``,
+            and the list of ``modes``, all on the analysis scale.
+
+        Examples
+        --------
+        >>> effects = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1).predictive()
+        >>> summary = effects.summary()
+        >>> print(f"{summary['mean']:.2f}", len(summary["modes"]))
+        -0.72 1
+        """
         lower, upper = self.interval(level)
         centre = {"mean": self.mean, "sd": self.sd}
         spread = {"lower": lower, "median": self.median, "upper": upper}

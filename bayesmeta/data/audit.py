@@ -25,24 +25,34 @@ _FEW_ROWS = 100
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Audit(Printable):
-    """What `check` found.
+    """The result of `check`, which prints as a report.
 
     Attributes
     ----------
     studies : Studies
         The studies as they were read.
     suspicions : tuple of str
-        One sentence or two for each thing that looks like a mistake; empty if nothing does.
+        A sentence or two on each thing that looks like a mistake. It is empty if nothing does.
     """
 
     studies: Studies
     suspicions: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON.
+        """Convert the audit to plain values that can be written as JSON.
 
-        The keys are ``k``, ``measure``, ``columns`` (by role), ``studies`` (one dict each, with
-        every column), ``excluded``, ``notes`` and ``suspicions``.
+        Returns
+        -------
+        dict
+            The number of studies ``k``, the ``measure``, the source's ``columns`` by role, the
+            ``studies`` as one dict per study with every column, the ``excluded`` rows, the
+            ``notes`` on reading and the ``suspicions``.
+
+        Examples
+        --------
+        >>> audit = bm.check(bm.datasets.load("bcg")).to_dict()
+        >>> audit["k"], audit["columns"]["effect"]
+        (13, 'yi')
         """
         studies = self.studies
         return {
@@ -75,20 +85,23 @@ def check(source: Studies | Source, **options: Any) -> Audit:
 
     Parameters
     ----------
-    source : Studies, path or DataFrame
-    **options
-        Those of `read_studies`, unless ``source`` has been read already.
+    source : Studies, str, path-like or DataFrame
+        The studies, or a table that `read_studies` accepts.
+    **options : Any
+        Options of `read_studies`. They cannot be given if ``source`` has been read already.
 
     Returns
     -------
     Audit
-        Prints as a report, and has ``studies``, ``suspicions`` and ``to_dict()``.
+        The findings, which print as a report. It has ``studies``, ``suspicions`` and ``to_dict()``.
 
     Examples
     --------
-    >>> import bayesmeta as bm
-    >>> bm.check(bm.datasets.load("bcg")).suspicions
-    ()
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"yi": [0.2, 0.5, 0.3], "vi": [0.04, 0.05, 0.0003]})
+    >>> print(bm.check(table).suspicions[0])
+    One study, row 3 (counting from 1), has 98.7% of the inverse-variance weight.
+    Check its variance and units.
     """
     if isinstance(source, Studies) and options:
         raise InputError(

@@ -125,7 +125,7 @@ EFFECTS = {
     **dict.fromkeys(("r", "cor", "correlation"), Effect(2, "COR", False)),
     **dict.fromkeys(_joined(_LOG, ["cvr"]), Effect(3, "CVR", True)),
 }
-#: Names that mark the effect, as people read it, only once the measure is known.
+#: Names that mark the untransformed effect, but only once the measure is known.
 SINGLE_GROUPS = {
     "MN": ("mean", "mi"),
     **dict.fromkeys(("PR", "PLO"), _PROPORTION),

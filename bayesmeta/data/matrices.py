@@ -36,7 +36,7 @@ def aligned(name: str, matrix: Any, labels: Sequence[str]) -> Any:
     """A user's symmetric matrix as a sparse one, in the order of ``labels``.
 
     A labelled DataFrame is matched by label and may cover further studies. Anything else must
-    have one row a study, in the same order.
+    have one row per study, in the same order.
     """
     from scipy import sparse
 
@@ -52,7 +52,7 @@ def aligned(name: str, matrix: Any, labels: Sequence[str]) -> Any:
     if values.shape != (len(labels),) * 2:
         raise InputError(
             f"{name} has shape {values.shape}, but there are {len(labels)} studies. Give one row "
-            "and column a study, or a DataFrame labelled by study."
+            "and column per study, or a DataFrame labelled by study."
         )
     if isinstance(values, np.ndarray):
         # A block is at least as large as any of its rows, which can be counted without a copy.

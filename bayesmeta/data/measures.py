@@ -12,7 +12,7 @@ from bayesmeta.util import validate
 
 @dataclass(frozen=True)
 class Measure:
-    """How effects on the analysis scale relate to the scale that people read.
+    """How effects on the analysis scale relate to their back-transformed values.
 
     ``back`` maps the analysis scale to the reported one and ``forward`` undoes it. ``null`` is
     "no effect" on the analysis scale, or None where the measure has no such value.

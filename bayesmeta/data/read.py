@@ -70,51 +70,70 @@ def read_studies(
 ) -> Studies:
     """Read studies from a DataFrame, or a text, spreadsheet, Stata, SPSS or Cochrane file.
 
+    Columns with the usual names, such as ``yi``, ``SE`` and ``Study``, are found automatically, so
+    you need to name only the others. Use `check` to see how the table was read.
+
     Parameters
     ----------
-    source : path or DataFrame
-        One row a study: an effect with its variance, standard error, confidence interval or test,
-        or the raw summaries from which ``measure`` is computed. Each row uses what it has.
-    effect, variance, se, lower, upper, label : str, optional
-        Column names, needed only where they are not the usual ones (``yi``, ``SE``, ``Study``).
+    source : str, path-like or DataFrame
+        A table with one row per study. A row gives an effect with its variance, standard error,
+        confidence interval or test, or the raw summaries from which ``measure`` is computed.
+        Different rows may give different things.
+    effect : str, optional
+        The column of effect sizes.
+    variance, se : str, optional
+        The column of sampling variances, or of standard errors.
+    lower, upper : str, optional
+        The columns of the lower and upper confidence limits.
+    label : str, optional
+        The column that names the studies.
     measure : str, optional
-        RR, OR, PETO, HR, IRR, ROM, CVR, RATIO (of any kind), RD, MD, SMD, SMDH, SMCC, SMCR, MN,
-        IR, IRLN, COR, ZCOR, PR, PLO or H2.
+        The effect measure: RR, OR, PETO, HR, IRR, ROM, CVR, RATIO (a ratio of any kind), RD, MD,
+        SMD, SMDH, SMCC, SMCR, MN, IR, IRLN, COR, ZCOR, PR, PLO or H2.
     scale : {"natural", "transformed", "percent", "proportion"}, optional
-        Whether the effect column holds ratios (correlations, proportions) or their logs (Fisher's
-        z, log odds), where its name and intervals do not tell. Variances and standard errors are
-        always those of the transformed effect. The last two say whether 0.8 means 0.8% or 80%.
+        The scale of the effect column, if its name and intervals do not show it. ``"natural"``
+        means ratios, correlations or proportions, and ``"transformed"`` means log ratios, Fisher's
+        z or log odds. Variances and standard errors always belong to the transformed effect.
+        ``"percent"`` reads 0.8 as 0.8%, and ``"proportion"`` reads it as 80%.
     level : float, optional
-        The confidence level of the intervals: by default that in their name, or else 0.95.
-    covariance : array, sparse array or DataFrame, optional
-        The known sampling covariance. A labelled DataFrame is matched by study label.
+        The confidence level of the intervals. The default is the level in their column names, or
+        else 0.95.
+    covariance : array_like, sparse array or DataFrame, optional
+        The known sampling covariance matrix. A labelled DataFrame is matched by study label.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 0.
+        The sheet of a workbook, by name or by position from 0.
     analysis : str, optional
-        The analysis of a Cochrane or RevMan export, such as ``"1.1"``.
+        The analysis to read from a Cochrane or RevMan export, such as ``"1.1"``.
     encoding, decimal : str, optional
-        A text file's encoding and the decimal mark, where the file leaves them in doubt.
+        The encoding of a text file and the decimal mark, if the file leaves them in doubt.
     where : str, optional
-        Keep the rows that meet a condition, such as ``"year >= 2000 and design == 'RCT'"``.
+        A condition that selects the rows to keep, such as ``"year >= 2000 and design == 'RCT'"``.
     reverse : str, optional
-        Reverse the direction of the effects in the rows that meet a condition.
+        A condition that selects the rows whose effects are to be reversed in direction.
     invalid : {"error", "drop"}, default "error"
-        Whether rows with impossible values stop the reading, or are listed in ``excluded``.
-    **summaries
-        ``add`` and the columns of raw summaries, as in `effect_sizes`.
+        Whether rows with impossible values raise an error, or are left out and listed in
+        `Studies.excluded`.
+    **summaries : str or float
+        The columns of raw summaries, such as ``ai="tpos"``, and the continuity correction ``add``.
+        `effect_sizes` lists them.
 
     Returns
     -------
     Studies
-        Rows with a missing value are left out with an `InputWarning`; impossible or ambiguous
-        values raise one `InputError` that lists them all. `check` shows what was done.
+        The validated studies. Rows with a missing value are left out with an `InputWarning`.
+
+    Raises
+    ------
+    InputError
+        If values are impossible or ambiguous. One error lists them all.
 
     Examples
     --------
-    >>> import pandas as pd, bayesmeta as bm
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"Study": ["A", "B"], "OR": ["2 (1.35, 2.96)", "0.5 (0.34, 0.74)"]})
-    >>> bm.read_studies(table, measure="OR").y.round(3)
-    array([ 0.693, -0.693])
+    >>> studies = bm.read_studies(table, measure="OR")
+    >>> print(f"{studies.y[0]:.3f} {studies.v[0]:.3f}")  # the log odds ratio and its variance
+    0.693 0.040
     """
     options = {"effect": effect, "variance": variance, "se": se, "lower": lower, "upper": upper}
     options |= {"label": label, "measure": measure, "scale": scale, "analysis": analysis}
@@ -130,37 +149,46 @@ def effect_sizes(
 
     Parameters
     ----------
-    source : path or DataFrame
+    source : str, path-like or DataFrame
+        A table with one row per study, in any format that `read_studies` accepts.
     measure : str
-        With the summaries that each needs, group 1 being the treated one:
+        The effect measure to compute. Each needs the summaries below, where group 1 is the treated
+        group.
 
-        - RR, OR, RD, PETO: events and totals ``ai n1i ci n2i``, or non-events ``bi di``
-        - MD, SMD (Hedges' g), SMDH, ROM, CVR: ``m1i sd1i n1i m2i sd2i n2i``, or standard errors
-          ``se1i se2i``, intervals or medians in their place
-        - SMD also: Cohen's ``di``, ``ti`` or a signed two-sided ``pi``, with ``n1i n2i``
-        - SMCC, SMCR (after less before): ``m1i sd1i m2i ri ni``, and ``sd2i`` for SMCC
+        - RR, OR, RD, PETO: the events and totals ``ai n1i ci n2i``, or the non-events ``bi di`` in
+          place of the totals
+        - MD, SMD (Hedges' g), SMDH, ROM, CVR: the means, SDs and sizes
+          ``m1i sd1i n1i m2i sd2i n2i``, for which standard errors ``se1i se2i``, intervals or
+          medians can stand in
+        - SMD, alternatively: Cohen's ``di``, the statistic ``ti`` or a signed two-sided p-value
+          ``pi``, with ``n1i n2i``
+        - SMCC, SMCR (after minus before): ``m1i sd1i m2i ri ni``, and for SMCC also ``sd2i``
         - MN: ``mi sdi ni``
-        - IRR: events and person-time ``x1i t1i x2i t2i``; IR, IRLN: ``xi ti``
+        - IRR: the events and person-time ``x1i t1i x2i t2i``
+        - IR, IRLN: ``xi ti``
         - COR, ZCOR: ``ri ni``
         - PR, PLO: ``xi ni``, or a proportion or percentage ``pi`` with ``ni``
-        - H2 (twin heritability): correlations and numbers of pairs ``rmz nmz rdz ndz``
-        - any measure, HR included: an estimate and its interval, ``effect lower upper``
+        - H2 (twin heritability): the correlations and numbers of pairs ``rmz nmz rdz ndz``
+        - Any measure, including HR: an estimate and its interval, ``effect lower upper``
     add : float, default 0.5
-        Added to every cell of those studies that have a zero cell, with a warning.
-    **columns
-        The column of each summary that lacks its usual name, such as ``ai="tpos"``, and any
+        The continuity correction. It is added, with a warning, to every cell of the studies that
+        have a zero cell.
+    **columns : Any
+        The column of each summary that does not have its usual name, such as ``ai="tpos"``, and any
         option of `read_studies`.
 
     Returns
     -------
     Studies
+        The studies, with their effects on the analysis scale, where ratios are logged.
 
     Examples
     --------
-    >>> import pandas as pd, bayesmeta as bm
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"died": [4, 6], "n1i": [123, 306], "ci": [11, 29], "n2i": [139, 303]})
-    >>> bm.effect_sizes(table, "RR", ai="died").y.round(3)
-    array([-0.889, -1.585])
+    >>> studies = bm.effect_sizes(table, "RR", ai="died")
+    >>> print(f"{studies.y[0]:.3f} {studies.v[0]:.3f}")  # the log risk ratio and its variance
+    -0.889 0.326
     """
     if measure is None:
         raise InputError(f"effect_sizes needs a measure. Choose from: {listing(FORMULAS, 25)}.")

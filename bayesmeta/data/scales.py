@@ -1,4 +1,4 @@
-"""Whether estimates are as people read them (an odds ratio) or transformed (its log)."""
+"""Whether estimates are on the natural scale (an odds ratio) or transformed (its log)."""
 
 import numpy as np
 

@@ -41,13 +41,12 @@ SOURCES = "effect from"
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Studies:
-    """Effect sizes with their sampling variances, labels and other columns. Immutable.
+    """An immutable table of effect sizes with their sampling variances, labels and other columns.
 
-    Make one with `read_studies` or `datasets.load`, not by calling the class.
+    Make one with `read_studies`, `effect_sizes` or `datasets.load`, not by calling the class.
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> studies = bm.datasets.load("bcg")
     >>> len(studies), studies.measure, studies.labels[0]
     (13, 'RR', 'Aronson 1948')
@@ -88,32 +87,32 @@ class Studies:
 
     @property
     def y(self) -> Array:
-        """Effect sizes on the analysis scale: ratios are logged."""
+        """A read-only array of the effect sizes on the analysis scale, where ratios are logged."""
         return self._numbers("yi")
 
     @property
     def v(self) -> Array:
-        """Sampling variances."""
+        """A read-only array of the sampling variances of `y`."""
         return self._numbers("vi")
 
     @property
     def labels(self) -> list[str]:
-        """One distinct label a study."""
+        """A list with one distinct label per study."""
         return list(self.indexed["study"])
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A copy of all columns, with ``study``, ``yi`` and ``vi`` first."""
+        """A copy of the table as a DataFrame, with ``study``, ``yi`` and ``vi`` first."""
         return self.indexed.reset_index(drop=True).copy()
 
     @property
     def measure(self) -> str | None:
-        """The effect measure's code, such as ``"RR"``, if it is known."""
+        """The code of the effect measure, such as ``"RR"``, or None if it is not known."""
         return self.measure_code
 
     @property
     def covariance(self) -> Array | None:
-        """The known sampling covariance matrix, if there is one."""
+        """The sampling covariance matrix as an array, or None if the studies have none."""
         return self.sparse_covariance.toarray() if self.has_covariance else None
 
     @property
@@ -159,18 +158,28 @@ class Studies:
 
     @property
     def excluded(self) -> pd.DataFrame:
-        """Rows that were left out: ``row``, ``study`` and ``reason``.
+        """A DataFrame of the rows that were left out, with ``row``, ``study`` and ``reason``.
 
-        A file's rows are numbered as a spreadsheet shows them, and a DataFrame's from 1.
+        The rows of a file are numbered as a spreadsheet shows them, and those of a DataFrame from
+        1.
         """
         return pd.DataFrame(sorted(self.left_out), columns=["row", "study", "reason"])
 
     def subset(self, keep: Any) -> "Studies":
-        """The studies for which the boolean mask ``keep`` is true.
+        """Select some of the studies.
+
+        Parameters
+        ----------
+        keep : array_like of bool
+            One value per study, which is True for the studies to keep. At least one must be True.
+
+        Returns
+        -------
+        Studies
+            The selected studies, with their part of any sampling covariance.
 
         Examples
         --------
-        >>> import bayesmeta as bm
         >>> studies = bm.datasets.load("bcg")
         >>> len(studies.subset(studies.frame["alloc"] == "random"))
         7
@@ -184,22 +193,30 @@ class Studies:
         return self.take(np.flatnonzero(mask))
 
     def with_correlation(self, *, cluster: str, rho: float) -> "Studies":
-        """Assume that sampling errors within a cluster have correlation ``rho``.
+        """Assume that the sampling errors within each cluster have the correlation ``rho``.
 
         The covariance of two effects in one cluster becomes ``rho * sqrt(v_i * v_j)``.
 
         Parameters
         ----------
         cluster : str
-            The column that says which effects share participants.
+            The column that says which effects share participants. Rows without a value in it are
+            left out, with a warning.
         rho : float
+            The assumed correlation. It must be below 1, and above −1/(m − 1) if the largest cluster
+            has m effects.
+
+        Returns
+        -------
+        Studies
+            A copy of the studies with this sampling covariance.
 
         Examples
         --------
-        >>> import bayesmeta as bm
-        >>> studies = bm.datasets.load("konstantopoulos2011")
-        >>> studies.with_correlation(cluster="district", rho=0.5).covariance[0, :2].round(3)
-        array([0.118, 0.059])
+        >>> schools = bm.datasets.load("konstantopoulos2011")
+        >>> covariance = schools.with_correlation(cluster="district", rho=0.5).covariance
+        >>> print(f"{covariance[0, 0]:.3f} {covariance[0, 1]:.3f}")
+        0.118 0.059
         """
         if self.known_covariance is not None:
             raise self._has_one_already()
@@ -213,23 +230,29 @@ class Studies:
     def with_shared_control(self, *, group: str | Sequence[str]) -> "Studies":
         """Allow for effects that compare several treatments with one control arm.
 
-        Their sampling covariance is computed from the arms' summaries, for MD, SMD, ROM, RD, OR,
-        RR and IRR. Effects and variances stay as they are. Each row must have the whole control
-        arm, and the rows of a group must agree on it.
+        Their sampling covariance is computed from the summary statistics of the arms, for MD, SMD,
+        ROM, RD, OR, RR and IRR. The formula for SMD is that of Gleser and Olkin (2009). Each row
+        must have the whole control arm, and the rows of a group must agree on it.
 
         Parameters
         ----------
         group : str or list of str
-            The column, or the columns together, whose value is the same in the rows that share an
-            arm. A row without a value shares none.
+            The column, or combination of columns, whose value is the same in the rows that share a
+            control arm. A row without a value shares no arm.
+
+        Returns
+        -------
+        Studies
+            A copy of the studies with this sampling covariance. The effects and their variances are
+            unchanged.
 
         Examples
         --------
-        >>> import pandas as pd, bayesmeta as bm
+        >>> import pandas as pd
         >>> table = pd.DataFrame({"paper": [1, 1], "ai": [12, 7], "n1i": 50, "ci": 20, "n2i": 50})
-        >>> bm.effect_sizes(table, "RR").with_shared_control(group="paper").covariance.round(3)
-        array([[0.093, 0.03 ],
-               [0.03 , 0.153]])
+        >>> studies = bm.effect_sizes(table, "RR").with_shared_control(group="paper")
+        >>> print(f"{studies.covariance[0, 1]:.3f}")
+        0.030
         """
         from bayesmeta.data import shared_control  # It reads columns, and so builds on this module.
 

@@ -1,4 +1,4 @@
-"""One distinct text label a study."""
+"""One distinct text label per study."""
 
 import re
 from collections.abc import Iterable

@@ -70,7 +70,7 @@ class RawTable:
     record: Record = field(default_factory=Record)
     decimal: str | None = None
     index: Any = None  # a DataFrame's index, if it can serve as labels
-    settings: "RawTable | None" = None  # a Cochrane package's file of settings, one row an analysis
+    settings: "RawTable | None" = None  # a Cochrane package's settings, one row per analysis
     stacked: str | None = None  # the column that says which of several stacked tables a row is in
     labels: Array | None = None
     roles: dict[str, str] = field(default_factory=dict)

@@ -71,7 +71,7 @@ def extract(
     if not body:
         raise InputError(
             f"There are no studies below the header in row {rows[position][0]} of the file. "
-            "Give one row a study."
+            "Give one row per study."
         )
     if separator is not None:
         header = _require_aligned(header, body, separator, record)

@@ -179,7 +179,7 @@ def _contents(source: Any) -> tuple[Path, bytes]:
 
 def _from_frame(frame: pd.DataFrame, decimal: str | None) -> RawTable:
     if frame.empty:
-        raise InputError("The table is empty. Give one row a study.")
+        raise InputError("The table is empty. Give one row per study.")
     limits.require(len(frame), limits.ROWS, "rows in the table", "Analyse it in parts.")
     given = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     names = column_names.distinct(

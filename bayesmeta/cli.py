@@ -171,7 +171,9 @@ def _analyze_parser(commands: Any) -> Any:
     models.add_argument("--models", metavar="SET", help=sets)
     fitting = parser.add_argument_group("fitting")
     fitting.add_argument("--seed", metavar="N", type=int, help="default: drawn, and printed")
-    fitting.add_argument("--draws", metavar="N", type=int, default=1000, help="a chain (1000)")
+    fitting.add_argument(
+        "--draws", metavar="N", type=int, default=1000, help="default: 1000 per chain"
+    )
     fitting.add_argument("--chains", metavar="N", type=int, default=4, help="default: 4")
     fitting.add_argument("--sampler", choices=("auto", "pymc"), default="auto")
     output = parser.add_argument_group("output")
@@ -214,7 +216,8 @@ def _batch_parser(commands: Any) -> Any:
     models.add_argument(
         "--models",
         metavar="NAMES|SET",
-        help="such as 'fixed,smooth mixture' (default: two-level; with --cluster, three-level)",
+        help="model names, such as 'fixed,smooth mixture', or a model set: a TOML file, or one of "
+        f"{', '.join(bundled())} (default: two-level; with --cluster, three-level)",
     )
     models.add_argument("--moderators", metavar="F", help="a formula, fitted within each group")
     models.add_argument("--cluster", metavar="COLUMN", help="what clusters a group's effects")
@@ -225,7 +228,8 @@ def _batch_parser(commands: Any) -> Any:
     models.add_argument("--scores", action="store_true", help="add D(m) and leave-one-out scores")
     running = parser.add_argument_group("running")
     running.add_argument("--seed", metavar="N", type=int, help="default: drawn, or that of DIR")
-    for name, default in (("draws", "1000 a chain"), ("chains", "4"), ("workers", "one a core")):
+    defaults = {"draws": "1000 per chain", "chains": "4", "workers": "one per core"}
+    for name, default in defaults.items():
         running.add_argument(f"--{name}", metavar="N", type=int, help=f"default: {default}")
     running.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     running.add_argument("--out", metavar="DIR", required=True, help="keep the results here")
@@ -322,7 +326,7 @@ def _grouping_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     """Add FILE, --dataset and the column options."""
     where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("file", nargs="?", metavar="FILE", help="a table with one row a study")
+    where.add_argument("file", nargs="?", metavar="FILE", help="a table with one row per study")
     where.add_argument("--dataset", metavar="NAME", help="a bundled data set, such as bcg")
     group = parser.add_argument_group("reading FILE", "Columns with usual names are found.")
     for name, (placeholder, kind, text) in _OPTIONS.items():

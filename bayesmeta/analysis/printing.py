@@ -1,4 +1,4 @@
-"""An analysis's tables as text: on the scale that people read, and to the digits that hold."""
+"""An analysis's tables as text: back-transformed, and rounded to their reliable digits."""
 
 from collections.abc import Mapping, Sequence
 

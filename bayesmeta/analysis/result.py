@@ -55,26 +55,31 @@ from bayesmeta.util.interface import public
 )
 @dataclass(frozen=True, repr=False, eq=False)
 class Analysis(Printable):
-    """What `analyze` returns. It prints as a short report.
+    """The result of `analyze`, which prints as a short report.
 
     Attributes
     ----------
     studies : Studies
-        The rows that every model used.
-    fits : dict of Fit
+        The studies that every model used.
+    fits : dict of str to Fit
+        The fit of each model, by name.
     comparison : DataFrame
-        As `compare` gives it. Models with the exact likelihood have no scores here, since theirs do
-        not compare with the others'; ``to_dict()["comparison_of_counts"]`` has them.
+        The table of `compare`, with one row per model. If only some models have the exact
+        likelihood, their scores are not comparable with the others and are left out of it. They are
+        in ``to_dict()["comparison_of_counts"]``.
     cross_checks : dict
-        Frequentist results by name: REML, the kernel density and the g-model, and with a cluster
-        the three-level model, with plain and with robust errors.
+        Frequentist results by name: REML, the kernel density estimate and the g-model. With a
+        cluster they include the three-level model, with both plain and cluster-robust standard
+        errors.
     notes : tuple of str
-        The audit's suspicions, and why anything was not fitted.
-    seed, call
-        What reproduces the analysis.
+        The suspicions of the audit, and the reasons why anything was not fitted.
+    seed : int
+        The seed with which every model was fitted.
+    call : str
+        The Python call or the command that reproduces the analysis.
     cluster : str or None
-        The column that groups the effects. The comparison and `sensitivity` then leave out whole
-        clusters.
+        The column that groups the effects. If there is one, the comparison and `sensitivity` leave
+        out whole clusters rather than single effects.
     """
 
     studies: Studies
@@ -92,27 +97,48 @@ class Analysis(Printable):
 
     @cached_property
     def headline(self) -> str:
-        """The name of the model whose numbers the reading gives."""
+        """The name of the reported model, whose numbers `reading` gives."""
         return self.choice.headline
 
     @cached_property
     def reading(self) -> str:
-        """The findings in plain words, then what qualifies them, and last the choice of model."""
+        """The written interpretation: the findings, their caveats, and the choice of model."""
         return "\n".join([*self.paragraphs, *self.model_paragraphs])
 
     @cached_property
     def sensitivity(self) -> Answer:
-        """`Fit.sensitivity` of the headline model, computed on first use."""
+        """The result of `Fit.sensitivity` for the reported model, computed on first use."""
         return self.fits[self.headline].sensitivity(cluster=self.evidence.cluster)
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """Every fit's summary, by model and parameter."""
+        """A DataFrame of the summaries of all fits, indexed by model and parameter."""
         tables = {name: fit.summary() for name, fit in self.fits.items()}
         return pd.concat(tables, names=["model", "parameter"])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, on the analysis scale. Missing numbers are None."""
+        """Convert the results to plain values that can be written as JSON.
+
+        Returns
+        -------
+        dict
+            The results, with effects on the analysis scale and None for missing numbers. The keys
+            are:
+
+            - for the data, ``k``, ``cluster``, ``clusters``, ``measure`` and ``excluded``;
+            - for the findings, ``headline``, ``reading``, ``moderators``, ``publication_bias`` and
+              ``notes``;
+            - for the fits, ``models``, ``comparison``, ``comparison_of_counts`` and
+              ``cross_checks``;
+            - for reproducing them, ``seed``, ``call`` and ``versions``.
+
+        Examples
+        --------
+        >>> analysis = bm.analyze(bm.datasets.load("bcg"), models="quick", seed=1)
+        >>> results = analysis.to_dict()
+        >>> print(f"{results['models']['two-level']['predictive']['mean']:.2f}")
+        -0.72
+        """
         return {
             "k": len(self.studies),
             "cluster": self.cluster,
@@ -136,7 +162,25 @@ class Analysis(Printable):
         }
 
     def write(self, out: str | os.PathLike[str]) -> Path:
-        """Write the tables, figures and HTML report to a folder, and return the report's path."""
+        """Write the tables, figures and HTML report to a folder.
+
+        Parameters
+        ----------
+        out : str or path-like
+            The folder, which is created if necessary. The files of an earlier analysis in it are
+            replaced, but a folder in which other files would be replaced is refused.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the HTML report.
+
+        Examples
+        --------
+        >>> analysis = bm.analyze(bm.datasets.load("bcg"), models="quick", seed=1)
+        >>> analysis.write("results").name  # doctest: +SKIP
+        'report.html'
+        """
         from bayesmeta.analysis.report.folder import write_folder
 
         return write_folder(self, usable_folder(out))

@@ -55,40 +55,74 @@ def analyze(
     out: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
 ) -> Analysis:
-    """Audit the studies, fit the models that suit them, and compare those.
+    """Audit the studies, fit the models that suit them, and compare those models.
 
-    By default these are the fixed-effect and two-level models and both forms of the mixture, and
-    with ``cluster`` the three-level and dependent models and both clustered mixtures too. Where
-    counts are sparse or studies are few, it adds and reports forms with the exact likelihood or
-    with published priors. With ten independent studies or more, it checks for publication bias.
+    The default models are the fixed-effect and two-level models and the discrete and smooth
+    mixtures. With ``cluster``, they also include the three-level and dependent models and both
+    clustered mixtures. If counts are sparse or studies are few, forms with the exact likelihood or
+    with published priors are added, and one of those is reported. With ten or more independent
+    studies, the analysis also checks for publication bias.
+
+    Among the default models, the discrete mixture is never the one reported. The work spent on it
+    is therefore limited, and it is marked as unconverged if that was not enough.
 
     Parameters
     ----------
-    studies
-        From `read_studies`, or a path or DataFrame that it can read without options.
-    moderators, cluster, select
-        As for the models. Rows that lack a value are left out of every model.
-    groups, related
-        Groupings beside the ``cluster``, as for `Multilevel`, which is then added and reported.
-    separate_tau
-        Give each category of the moderator its own ``tau`` in the subgroup means and contrasts, as
-        `Fit.subgroups` does. The overall results keep the shared one.
-    priors, likelihood
-        Those of the model to report, in place of the ones that suit the data: ``"scaled"``,
-        ``"published"``, ``"karabatsos"`` or a dict; and ``"normal"`` or ``"exact"``.
-    bias
-        A `PublicationBias` for the model to report, whose results are then those of all studies,
-        published or not.
-    models
-        The path of a TOML model set, to fit instead.
-    draws, chains, seed, sampler, progressbar
-        As for a model's ``fit``. Every model is fitted with the same seed.
-    out
-        A folder for `Analysis.write`.
+    studies : Studies, str, path-like or DataFrame
+        The studies from `read_studies`, or a table that it can read without options. A row that
+        lacks a value for a moderator or a grouping is left out of every model.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, such as ``"ablat + alloc"``, or a list of columns.
+    cluster : str, optional
+        The column that groups the effects, such as the paper that reports them.
+    groups : sequence of str, default ()
+        Columns with further nested or crossed random effects beside ``cluster``, as in
+        `Multilevel`. That model is then added and reported.
+    related : dict of str to DataFrame or path, optional
+        The known correlation matrix of a grouping's levels, as in ``{"species": matrix}``. This
+        also adds and reports `Multilevel`.
+    select : bool, default False
+        Whether to select among the moderators, with spike-and-slab priors on their slopes.
+    separate_tau : bool, default False
+        Whether each category of the moderator has its own ``tau`` in the subgroup means and
+        contrasts, as in `Fit.subgroups`. The overall results keep the shared ``tau``.
+    priors : {"scaled", "published", "karabatsos"} or dict of str to Prior, optional
+        The priors of the reported model. ``"scaled"`` stands for the model's own defaults, which
+        adapt to the units of the data. By default the priors are chosen to suit the data.
+    likelihood : {"normal", "exact"}, optional
+        The likelihood of the reported model. By default it is chosen to suit the data.
+    bias : PublicationBias, optional
+        A selection model for the reported model, whose results then describe all studies, published
+        or not.
+    models : str or path-like, optional
+        A model set to fit instead of the default models. Give the path of a TOML file, or the name
+        of a bundled set: ``"clustered"``, ``"heterogeneity-priors"``, ``"karabatsos-16"``,
+        ``"moderators"`` or ``"quick"``. The set then holds any ``groups``, ``related``, ``select``,
+        ``priors``, ``likelihood`` and ``bias``, which cannot be given here.
+    draws : int, default 1000
+        The number of draws to keep per chain.
+    chains : int, default 4
+        The number of chains per model.
+    seed : int, optional
+        The seed with which every model is fitted. By default one is drawn, and kept in the result.
+    sampler : {"auto", "pymc"}, default "auto"
+        ``"auto"`` uses a fast sampler for each model that has one, and PyMC for the others.
+        ``"pymc"`` uses PyMC for all.
+    out : str or path-like, optional
+        A folder in which to write the tables, figures and report, as `Analysis.write` does.
+    progressbar : bool, default True
+        Whether to show progress during long fits.
+
+    Returns
+    -------
+    Analysis
+        The fits, their comparison, frequentist cross-checks and a written interpretation.
 
     Examples
     --------
-    >>> analysis = bm.analyze(bm.datasets.load("bcg"), seed=1)
+    >>> analysis = bm.analyze(bm.datasets.load("bcg"), models="quick", seed=1)
+    >>> list(analysis.fits)
+    ['fixed', 'two-level']
     >>> analysis.headline
     'two-level'
     """

@@ -89,7 +89,7 @@ class Groups:
         if not isinstance(names, list | tuple) or not names:
             raise InputError(f"by must be a column's name, or a list of names; got {by!r}.")
         if frame.empty:
-            raise InputError("The table is empty. Give one row a study.")
+            raise InputError("The table is empty. Give one row per study.")
         levels = [n for n in frame.index.names if n in names and n not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame
         known = [name for name in frame.columns if isinstance(name, str)]

@@ -43,8 +43,8 @@ def choose(
     names = [models] if isinstance(models, str) else models
     if not isinstance(names, list | tuple) or not names:
         raise InputError(
-            "models must be a name such as 'two-level', a list of names, or the path of a TOML "
-            f"file; got {models!r}."
+            "models must be a name such as 'two-level', a list of names, the path of a TOML file, "
+            f"or the name of a bundled model set ({', '.join(bundled())}); got {models!r}."
         )
     chosen = {}
     for name in names:

@@ -53,64 +53,85 @@ def fit_many(
     progressbar: bool = True,
     **reading: Any,
 ) -> pd.DataFrame:
-    """Fit the same models to every group of a long table.
+    """Fit the same models to every group of a long table, as separate meta-analyses.
 
-    A group that cannot be analysed gets a row with its error, and the others go on. The results
-    do not depend on the engine, the number of workers, the rows' order or the other groups.
+    A group that cannot be analysed gets a row with its error, and the other groups continue. The
+    results do not depend on where they are computed, the number of workers, the order of the rows
+    or the other groups.
 
     Parameters
     ----------
-    frame : DataFrame or path
-        One row a study, in any form that `read_studies` takes.
+    frame : DataFrame, str or path-like
+        A table with one row per study, in any form that `read_studies` accepts.
     by : str or list of str
         The columns that say which meta-analysis a row belongs to.
-    models : str, list of str or path, optional
-        Any of the names that `analyze` gives its models, such as ``"fixed"`` and
-        ``"smooth mixture"``, or a TOML model set, which can also set priors. The default is
-        ``"two-level"``, ``"three-level"`` with ``cluster``, or ``"multilevel"`` with ``groups`` or
-        ``related``.
-    moderators, cluster, groups, related
-        As for `analyze`.
-    shared_control : str or list of str, optional
-        The ``group`` of `Studies.with_shared_control`, within each meta-analysis.
-    priors, likelihood, bias : optional
-        As for a model, such as ``"published"``, ``"exact"`` and a `PublicationBias`. Each applies
-        to every model that does not set it itself.
+    models : str, list of str or path-like, optional
+        One or more of the names that `analyze` gives its models, such as ``"fixed"`` and
+        ``"smooth mixture"``, or a model set, which can also set priors. A model set is the path of
+        a TOML file, or the name of a bundled set: ``"clustered"``, ``"heterogeneity-priors"``,
+        ``"karabatsos-16"``, ``"moderators"`` or ``"quick"``. The default is ``"two-level"``, or
+        ``"three-level"`` with ``cluster``, or ``"multilevel"`` with ``groups`` or ``related``.
+    moderators : str or list of str, optional
+        The right-hand side of a formula, or a list of columns. It is fitted within each group.
+    cluster : str, optional
+        The column that clusters the effects within each meta-analysis.
+    groups : sequence of str, default ()
+        Columns with further nested or crossed random effects beside ``cluster``, as in
+        `Multilevel`.
+    related : dict of str to DataFrame or path, optional
+        The known correlation matrix of a grouping's levels, as in ``{"species": matrix}``.
+    shared_control : str or list of str, default ()
+        The columns that say which effects of a meta-analysis share a control arm, as in
+        `Studies.with_shared_control`.
+    priors : dict of str to Prior or {"published", "karabatsos"}, optional
+        The priors of every model that does not set its own.
+    likelihood : {"normal", "exact"}, optional
+        The likelihood of every model that does not set its own. The default is the normal one.
+    bias : PublicationBias, optional
+        A selection model for every model that does not set its own.
     scores : bool, default False
-        Add ``dm``, ``elpd`` and ``elpd_se``, to compare the models within a group. It is slower.
+        Whether to add the columns ``dm``, ``elpd`` and ``elpd_se``, which compare the models within
+        a group. This takes longer.
     draws, chains : int, optional
-        As for a model's ``fit``. The fixed-effect and two-level estimates need no draws.
+        The number of draws per chain and the number of chains, by default 1000 and 4. The
+        fixed-effect and two-level estimates need no draws.
     seed : int, optional
-        Each group's seed derives from this and the group's name. Without one, it is that of the
-        run being resumed, or else drawn; ``attrs["seed"]`` of the result has it.
+        Each group's seed is derived from this seed and the group's name. By default it is the seed
+        of the run being resumed, or else a new one. The result has it as ``attrs["seed"]``.
     workers : int, optional
-        The number of local processes: by default one a core. With 1, none is started.
+        The number of local processes, by default one per core. With 1, no process is started.
     client : dask.distributed.Client or str, optional
-        Run on this Dask cluster, or on the one whose scheduler has this address.
-    out : path, optional
-        A folder that keeps results as they finish, and ``results.csv`` at the end. The same call
-        resumes an interrupted run; one with other data or settings is refused. A run that stops
-        leaves its finished groups in ``results-so-far.csv``. If another version of bayesmeta
-        fitted some, they are kept, with a warning and a column ``bayesmeta_version``.
+        A Dask cluster to run on, given as a client or as the address of its scheduler.
+    out : str or path-like, optional
+        A folder that keeps the results as they finish, and ``results.csv`` at the end. Repeating
+        the call resumes an interrupted run, but a call with other data or settings is refused. A
+        run that stops early leaves its finished groups in ``results-so-far.csv``. Groups fitted by
+        another version of bayesmeta are kept, with a warning and a column ``bayesmeta_version``.
     progressbar : bool, default True
-    **reading
+        Whether to show progress.
+    **reading : Any
         Options of `read_studies`, such as ``effect``, ``se``, ``measure`` and ``where``.
 
     Returns
     -------
     DataFrame
-        A row for each group and model, sorted by group, on the analysis scale with 95% intervals:
-        the ``by`` columns, ``model``, ``k``; ``mu`` with ``mu_sd``, ``mu_lower``, ``mu_upper`` and
-        ``mu_p_positive``, and the same for each ``beta[term]``; the median ``tau`` with
-        ``tau_lower`` and ``tau_upper``; ``pred_lower``, ``pred_upper`` and ``n_modes`` for a new
-        study; with a filter, each ``publication[interval]`` with its ``_lower`` and ``_upper``;
-        ``measure``, ``converged``, ``sampler`` and the group's ``seed``; and the texts
-        ``warnings`` and ``error``, which are empty if all went well.
+        One row per group and model, sorted by group. Effects are on the analysis scale, and
+        intervals are 95% intervals. The columns are:
+
+        - the ``by`` columns, ``model`` and the number of studies ``k``;
+        - ``mu``, ``mu_sd``, ``mu_lower``, ``mu_upper`` and ``mu_p_positive``, and the same for each
+          ``beta[term]``;
+        - the posterior median ``tau``, with ``tau_lower`` and ``tau_upper``;
+        - ``pred_lower``, ``pred_upper`` and ``n_modes``, for the true effect in a new study;
+        - with a selection model, each ``publication[interval]`` with its ``_lower`` and ``_upper``;
+        - ``measure``, ``converged``, ``sampler`` and the group's ``seed``;
+        - the texts ``warnings`` and ``error``, which are empty if all went well.
 
     Examples
     --------
     >>> frame = bm.datasets.load("konstantopoulos2011").frame
-    >>> bm.fit_many(frame, by="district", seed=1)["k"].tolist()
+    >>> results = bm.fit_many(frame, by="district", seed=1, workers=1)
+    >>> results["k"].tolist()
     [4, 4, 3, 4, 4, 11, 3, 8, 6, 5, 4]
     """
     engine, folder = Engine(workers, client), _folder.checked(out)

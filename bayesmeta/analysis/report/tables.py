@@ -1,4 +1,4 @@
-"""An analysis as CSV tables, with effects on the analysis scale and again as people read them."""
+"""An analysis as CSV tables, with effects both on the analysis scale and back-transformed."""
 
 from collections.abc import Sequence
 

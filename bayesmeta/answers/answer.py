@@ -18,15 +18,17 @@ if TYPE_CHECKING:
 @public("table", "reading", "plot")
 @dataclass(frozen=True, repr=False, eq=False)
 class Answer(Marked):
-    """A table, a reading in plain words, and a plot.
+    """The result of a follow-up question: a table, an interpretation in words, and a plot.
 
-    Effects in an answer are on the scale that people read: risk ratios, not their logs. An answer
-    can be pickled, and does not hold its fit.
+    Effects in an answer are back-transformed, so they are risk ratios rather than log risk ratios.
+    An answer can be pickled, and holds no reference to its fit.
 
     Attributes
     ----------
-    table : DataFrame
+    table : pandas.DataFrame
+        The unrounded results. The method that returned the answer describes the columns.
     reading : str
+        The interpretation of the results in plain words.
     """
 
     table: pd.DataFrame

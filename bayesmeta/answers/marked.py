@@ -21,7 +21,26 @@ class Marked(Printable):
     def _body(self) -> list[Part]: ...
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the result, on ``ax`` if it is given, and return the axes."""
+        """Plot the result.
+
+        If the fit has not converged, the figure says so.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is created.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes with the plot.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> ax = fit.probability(below=0.8).plot()
+        >>> ax = fit.loo().plot()
+        """
         from bayesmeta.draw.style import mark_unconverged
 
         ax = self._draw(ax)

@@ -1,4 +1,4 @@
-"""Numbers in words, on the scale that people read and to the digits that they deserve."""
+"""Numbers in words, back-transformed and rounded to the digits that their precision supports."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from bayesmeta.util.display import rounded
 
 
 def reported(measure: str | None, value: float, error: float = 0.0) -> str:
-    """An effect from the analysis scale, as people read it. ``error`` is its MCCI on that scale."""
+    """An effect, back-transformed and rounded. ``error`` is its MCCI on the analysis scale."""
     return reported_together(measure, [value], error)[0]
 
 

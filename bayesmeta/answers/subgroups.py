@@ -1,4 +1,4 @@
-"""Subgroup means and their contrasts, as numbers on the analysis scale and as people read them."""
+"""Subgroup means and their contrasts, on the analysis scale and back-transformed."""
 
 import math
 from dataclasses import dataclass
@@ -148,7 +148,7 @@ def probability(p: float, mcci: float) -> str:
 
 
 def contrast_measure(measure: str | None) -> Measure:
-    """The scale on which people read the difference of two effects."""
+    """The measure in which the difference between two effects is reported."""
     scale = find_measure(measure)
     if scale.is_ratio:
         name = f"ratio of {_plural(scale.reported)}"

@@ -62,31 +62,62 @@ class _Comparison(pd.DataFrame):
 def compare(
     fits: Fits, *, cluster: str | None = None, max_refits: int | None = None
 ) -> pd.DataFrame:
-    """Compare fits of the same studies, smallest D(m) first.
+    """Compare fits of the same studies by D(m) and by leave-one-out cross-validation.
 
-    The table prints with a short reading (also in ``attrs["reading"]``), which says when D(m) and
-    cross-validation disagree and when models cannot be told apart.
+    The table prints with a short interpretation, which is also in ``attrs["reading"]``. It says
+    when the two criteria disagree, and when models cannot be told apart.
 
     Parameters
     ----------
-    fits
-        A dict of fits by name, or a list.
-    cluster, max_refits
-        As for `Fit.loo`.
+    fits : dict of str to Fit, or list of Fit
+        The fits to compare. Fits in a list are named after their models.
+    cluster : str, optional
+        A column of the data. Cross-validation leaves out its clusters instead of single studies.
+    max_refits : int, optional
+        The largest number of refits per model in cross-validation. `Fit.loo` gives the default.
 
     Returns
     -------
-    DataFrame
-        ``dm``, ``dm_mcci`` and ``dm_marginal``; ``elpd`` and ``elpd_se``; ``elpd_diff``, the
-        distance from the highest elpd, with ``elpd_diff_se`` and ``p_worse``, the probability that
-        it is real; ``mu``, ``mu_lower`` and ``mu_upper``; ``tau`` (its median); ``pred_lower`` and
-        ``pred_upper`` for a new study; ``n_modes``; ``converged``; and for a measure such as RR,
-        the pooled ``risk_ratio`` with its limits. Intervals are 95%.
+    pandas.DataFrame
+        One row per model, with the smallest D(m) first. The columns are:
 
-        With moderators, ``mu`` and the prediction average over the studies' own moderators. Both
-        are cut to the range that the measure can take, such as 0 to 1 for a proportion. An exact
-        fit has a ``dm_mcci`` of zero. The other fits print only the digits that their Monte Carlo
-        errors support, though the table holds them all.
+        - ``dm``, ``dm_mcci`` and ``dm_marginal``: the conditional D(m), its Monte Carlo half-width
+          (zero for an exact fit), and the marginal D(m). Smaller is better.
+        - ``elpd`` and ``elpd_se``: the leave-one-out score and its standard error. Larger is
+          better.
+        - ``elpd_diff`` and ``elpd_diff_se``: the difference from the best score, and its standard
+          error.
+        - ``p_worse``: the probability that the model really predicts worse than the best one.
+        - ``mu``, ``mu_lower`` and ``mu_upper``: the pooled effect and its 95% credible interval.
+        - ``tau``: the posterior median of the SD of the true effects.
+        - ``pred_lower``, ``pred_upper`` and ``n_modes``: the 95% prediction interval for a new
+          study, and the number of modes of the predictive distribution.
+        - ``converged``: whether the fit has converged.
+
+        These columns are on the analysis scale. For a transformed measure, three more give the
+        back-transformed pooled effect, such as ``risk_ratio``, ``risk_ratio_lower`` and
+        ``risk_ratio_upper``.
+
+    Notes
+    -----
+    With moderators, the pooled effect and the prediction are averaged over the moderator values of
+    the studies. Both are truncated to the range of the measure, such as 0 to 1 for a proportion.
+    The table holds unrounded numbers, but a sampled fit prints only the digits that its Monte Carlo
+    error supports.
+
+    References
+    ----------
+    - Gelfand and Ghosh (1998). Model choice: a minimum posterior predictive loss approach.
+      Biometrika 85, 1–11.
+    - Vehtari et al. (2017). Practical Bayesian model evaluation using leave-one-out
+      cross-validation and WAIC. Statistics and Computing 27(5).
+
+    Examples
+    --------
+    >>> bcg = bm.datasets.load("bcg")
+    >>> fits = {"fixed": bm.FixedEffect(bcg).fit(seed=1), "random": bm.TwoLevel(bcg).fit(seed=1)}
+    >>> bm.compare(fits)["elpd"].round(1).to_dict()
+    {'random': -14.5, 'fixed': -93.7}
     """
     named = by_name(fits)
     _require_same_studies(named)
@@ -121,7 +152,7 @@ def compare(
 
 
 def _reported_columns(measure: Measure) -> dict[str, str]:
-    """The columns on the scale that people read, each with the one that it comes from."""
+    """The back-transformed columns, each with the column that it comes from."""
     prefix = measure.reported.lower().replace(" ", "_")
     suffixes = ("", "_lower", "_upper") if measure.is_transformed else ()
     return {prefix + suffix: "mu" + suffix for suffix in suffixes}

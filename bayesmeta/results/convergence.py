@@ -99,7 +99,7 @@ def problems(fit: "Fit") -> list[str]:
     if wide := excess_mcci(fit):
         names = listing(f"{name} ({ratio:.2g} times)" for name, ratio in wide.items())
         found.append(
-            f"At the cap of {fit.shape[1]:,} draws a chain, the MCCI is wider than asked for "
+            f"At the cap of {fit.shape[1]:,} draws per chain, the MCCI is wider than asked for "
             f"{names}. Raise max_draws."
         )
     if (share := np.mean(fit.draws.get("diverging", 0))) > _MAX_DIVERGING:

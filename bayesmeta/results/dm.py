@@ -27,28 +27,33 @@ if TYPE_CHECKING:
 @public("kind", "value", "fit", "penalty", "mcci", "table", "pointwise", "plot")
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictiveError(Marked):
-    """D(m): the expected squared distance between the data and their replicates. Smaller is better.
+    """The predictive error D(m) that `Fit.dm` returns. Smaller is better.
 
-    Under the exact likelihood the counts are replicated, and the distance is that between the usual
-    estimates of both, with a correction where a cell is empty.
+    D(m) is the expected squared distance between the data and their replicates. Under the exact
+    likelihood the counts are replicated, and the distance is between the usual estimates from the
+    observed and the replicated counts, with a continuity correction where a cell is zero.
 
     Attributes
     ----------
-    kind
-        ``"conditional"`` replicates a study given its own true effect; ``"marginal"`` gives it a
-        new one; ``"replicated"``, from `dm`, takes the replicates of some ArviZ data.
-    value, fit, penalty
-        D(m) and its two terms: the squared errors of the predictive means, and the predictive
-        variances.
-    mcci
-        The half-width of the 95% Monte Carlo interval of ``value``. An exact fit's ``value`` has
-        no such error, and this describes the estimate that its draws would give.
-    pointwise
-        Each study's part of D(m), by label. These sum to ``value``.
-    table
-        For each study ``fit``, ``penalty``, ``dm``, its root ``sqrt_dm``, and ``outlier``. An
-        outlier's √D is 1.5 interquartile ranges above the upper quartile, and not merely because
-        the study is imprecise: its ratio of fit to penalty is 3 such ranges above as well.
+    kind : {"conditional", "marginal", "replicated"}
+        ``"conditional"`` replicates each study given its own true effect, and ``"marginal"`` draws
+        a new true effect. ``"replicated"`` marks a result of `bayesmeta.dm`, which uses the
+        replicates in ArviZ data.
+    value : float
+        D(m), which is the sum of ``fit`` and ``penalty``.
+    fit : float
+        The sum of the squared errors of the predictive means.
+    penalty : float
+        The sum of the predictive variances.
+    mcci : float
+        The half-width of the 95% Monte Carlo interval of ``value``. The ``value`` of an exact fit
+        has no such error, and ``mcci`` then describes the estimate that its draws would give.
+    table : pandas.DataFrame
+        One row per study, with its ``fit``, ``penalty``, their sum ``dm``, the square root
+        ``sqrt_dm``, and the flag ``outlier``. A study is an outlier if its √D is more than 1.5
+        interquartile ranges above the upper quartile. So that imprecision alone does not flag it,
+        its ratio of fit to penalty must also be more than 3 interquartile ranges above the upper
+        quartile of those ratios.
     """
 
     kind: str
@@ -67,6 +72,7 @@ class PredictiveError(Marked):
 
     @property
     def pointwise(self) -> pd.Series:
+        """The contribution of each study to ``value``, as a Series indexed by label."""
         return self.table["dm"]
 
     def _draw(self, ax: "Axes | None") -> "Axes":

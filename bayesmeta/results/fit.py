@@ -59,14 +59,24 @@ _REBUILT = ("effects", "idata", "nodes", "_quadrature")
     "save",
 )
 class Fit(Questions, Printable):
-    """The posterior of a model, as its ``fit`` method returns it."""
+    """The posterior of a model, as returned by the model's ``fit`` method.
+
+    Print a fit to see its main results. Its methods summarise the posterior, score the model and
+    answer follow-up questions.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> fit.sampler, fit.converged
+    ('exact', True)
+    """
 
     #: The exact sampler's, which saves integrating again.
     _quadrature: Quadrature | Grid | FilteredGrid | None = None
     #: The sweeps of its chains per kept draw.
     sweeps = 1
 
-    # It holds only the sampler's own draws. Whatever has a value a study is built on demand.
+    # It holds only the sampler's own draws. Per-study values are built on demand.
     def __init__(
         self,
         model: FittedModel,
@@ -100,7 +110,7 @@ class Fit(Questions, Printable):
 
     @property
     def sampler(self) -> str:
-        """Which sampler ran: ``"exact"``, ``"gibbs"``, ``"metropolis"`` or ``"pymc"``."""
+        """The sampler that ran: ``"exact"``, ``"gibbs"``, ``"metropolis"`` or ``"pymc"``."""
         return self._sampler
 
     @property
@@ -110,49 +120,101 @@ class Fit(Questions, Printable):
 
     @property
     def log_evidence(self) -> float | None:
-        """The log marginal likelihood if the exact sampler ran, else None."""
+        """The log marginal likelihood, or None unless the exact sampler ran."""
         return self._log_evidence
 
     @property
     def converged(self) -> bool:
-        """Whether the fit passed every check. If not, printing it says why."""
+        """Whether the fit passed every convergence check. If not, the printed fit says why."""
         return not self.problems
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row a parameter, on the analysis scale.
+        """Summarise the posterior of each parameter.
 
-        ``lower`` and ``upper`` bound the central credible interval. ``mcci`` is the half-width of
-        the 95% Monte Carlo interval of the mean. The mean of ``included[term]`` is that term's
-        inclusion probability.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the credible intervals.
 
-        For an exact fit the first five columns come from the quadrature and have no Monte Carlo
-        error. ``mcci``, ``ess`` and ``r_hat`` then describe only the draws in `idata`.
+        Returns
+        -------
+        pandas.DataFrame
+            One row per parameter, on the analysis scale. The columns are:
+
+            - ``mean``, ``sd`` and ``median``: the posterior summaries. The mean of the row
+              ``included[term]`` is the inclusion probability of that term.
+            - ``lower`` and ``upper``: the limits of the central credible interval.
+            - ``mcci``: the half-width of the 95% Monte Carlo interval of the mean.
+            - ``ess`` and ``r_hat``: the effective sample size and R-hat.
+
+            For an exact fit, the summaries and limits are computed by quadrature and have no Monte
+            Carlo error. ``mcci``, ``ess`` and ``r_hat`` then describe only the draws in
+            `Fit.idata`.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> mu = fit.summary().loc["mu"]
+        >>> print(f"{mu['median']:.2f} ({mu['lower']:.2f} to {mu['upper']:.2f})")
+        -0.71 (-1.13 to -0.32)
         """
         return summary.table(self, level)
 
     def mcci(self) -> pd.DataFrame:
-        """The draws' means and variances, and their D(m), with 95% Monte Carlo half-widths.
+        """Estimate the Monte Carlo error of the posterior means and variances, and of D(m).
 
-        An exact fit's `summary` and `dm` do not rest on the draws, and are free of these errors.
+        The errors are half-widths of 95% Monte Carlo intervals, estimated by batch means. For an
+        exact fit, `Fit.summary` and `Fit.dm` do not use the draws and are free of these errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per parameter, with the ``mean`` and ``variance`` of its draws on the analysis
+            scale, and their half-widths ``mean_mcci`` and ``variance_mcci``. The last row, ``dm``,
+            has the conditional D(m) of the draws in the column ``mean``, and no variance.
+
+        References
+        ----------
+        Jones, Haran, Caffo and Neath (2006). Fixed-width output analysis for Markov chain Monte
+        Carlo. Journal of the American Statistical Association 101, 1537–1547.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> print(fit.mcci().loc["mu", "mean_mcci"] < 0.02)
+        True
         """
         table, drawn = interval_table(self.scalars), dm.of_draws(self)
         table.loc["dm"] = drawn.value, drawn.mcci, np.nan, np.nan
         return table
 
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
-        """The distribution of the true effect in a new study, from a new cluster.
+        """Return the predictive distribution of the true effect in a new study.
 
-        With a publication filter it is that of all studies, published or not.
+        In a model with clusters, the new study comes from a new cluster. In a selection model
+        (``bias=``), the distribution is that of all studies, published or not.
 
         Parameters
         ----------
-        at
-            Moderator values in the columns' own units. The others are held at their average,
-            where there may be no study. ``"studies"`` gives the overall distribution instead: the
-            average of those at each study's own moderators.
-        variance
+        at : dict or "studies", optional
+            The moderator values of the new study, in the units of the data. Other moderators are
+            held at their means, which may not describe any real study. ``"studies"`` instead
+            averages the distribution over the moderator values of the studies.
+        variance : float, default 0
             A sampling variance to add, which gives the distribution of an observed effect. The
-            paper's mixture multiplies it by ``phi``, as it does the data's.
+            discrete mixture multiplies it by ``phi``, as it does the variances of the data.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), moderators="ablat").fit(seed=1)
+        >>> lower, upper = fit.predictive(at={"ablat": 40}).interval()
+        >>> print(f"{lower:.2f} to {upper:.2f}")
+        -1.78 to -0.06
         """
         variance = validate.positive("variance", variance, or_zero=True)
         if places.means_studies(at) and any(design.terms for design in self._model.designs()):
@@ -163,46 +225,113 @@ class Fit(Questions, Printable):
         return self._plain_predictive
 
     def dm(self, kind: str = "conditional") -> PredictiveError:
-        """The predictive error D(m): ``"conditional"``, as in the paper, or ``"marginal"``."""
+        """Compute the predictive error D(m), for which smaller is better.
+
+        D(m) is the expected squared distance between the data and a posterior predictive replicate
+        of them.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal"}, default "conditional"
+            ``"conditional"`` replicates each study given its own true effect, as Karabatsos, Walker
+            and Talbott do. ``"marginal"`` draws a new true effect for each replicate.
+
+        Returns
+        -------
+        PredictiveError
+            D(m), its two terms and the contribution of each study, on the analysis scale.
+
+        References
+        ----------
+        - Gelfand and Ghosh (1998). Model choice: a minimum posterior predictive loss approach.
+          Biometrika 85, 1–11.
+        - Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model".
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> error = fit.dm()
+        >>> print(f"{error.value:.2f} = {error.fit:.2f} + {error.penalty:.2f}")
+        4.03 = 0.83 + 3.19
+        """
         kind = validate.choice("kind", kind, ("conditional", "marginal"))
         found, mcci = dm.predictive_error(self, kind), dm.of_draws(self, kind).mcci
         return replace(found, mcci=mcci, _converged=self.converged)
 
     @cached_property
     def idata(self) -> Any:
-        """ArviZ data: the posterior, the data, their replicates and their log likelihoods.
+        """The posterior, data, replicates and log likelihoods, in ArviZ's format.
 
-        It is built on first use, and takes 24 bytes for each draw and study. The replicates have
-        new true effects, and the log likelihoods have each study's own effect integrated out.
-        The posterior has the free variables of `to_pymc` too, so PyMC can pair the two.
+        The object is built on first use, and takes 24 bytes per draw per study. The replicates have
+        new true effects, and the log likelihoods have each study's own effect integrated out. The
+        posterior includes the free variables of the model's ``to_pymc()``, so it can be used with
+        that PyMC model.
         """
         return arviz_compat.inference_data(idata.groups(self))
 
     def loo(
         self, *, cluster: str | None = None, max_refits: int | None = None
     ) -> loo.CrossValidation:
-        """Predict each study from the others.
+        """Cross-validate the model by predicting each study from the others.
+
+        An exact fit reweights its quadrature points, and any other fit uses Pareto-smoothed
+        importance sampling. The model is refitted without a study if its Pareto k is above 0.7, or
+        if the quadrature does not cover the posterior without it.
 
         Parameters
         ----------
-        cluster
-            Leave out whole clusters of this column instead.
-        max_refits
-            Where importance sampling is unreliable (Pareto k above 0.7), or an exact fit's
-            quadrature does not cover the posterior without the study, the model is refitted, at
-            most this often and worst first. Unreliable scores that remain cause a warning. For k
-            studies the default is 200,000/k with the exact sampler (5,000/k for counts), 2,000/k
-            with the Gibbs samplers and 3 with PyMC.
+        cluster : str, optional
+            A column of the data. Its clusters are left out instead of single studies.
+        max_refits : int, optional
+            The largest number of refits. The least reliable scores are refitted first. For k
+            studies, the default is 200,000/k with the exact sampler (5,000/k for counts or with
+            ``bias=``, and always at least 5), 2,000/k with the Gibbs and Metropolis samplers, and 3
+            with PyMC.
+
+        Returns
+        -------
+        CrossValidation
+            The expected log predictive density (elpd), in total and per study or cluster. Larger is
+            better.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If a score is still unreliable after the refits.
+
+        References
+        ----------
+        Vehtari et al. (2017). Practical Bayesian model evaluation using leave-one-out
+        cross-validation and WAIC. Statistics and Computing 27(5).
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> scores = fit.loo()
+        >>> print(f"{scores.elpd:.1f} (SE {scores.se:.1f})")
+        -14.5 (SE 1.3)
         """
         result = loo.with_pareto_k(self, loo.cross_validate(self, cluster, max_refits))
         result.warn()
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the data, model, priors, seed, versions and draws to one NetCDF file.
+        """Write the data, model, priors, seed, software versions and draws to a NetCDF file.
 
-        `load` and ``arviz.from_netcdf`` open it. An existing file is replaced only once the new
-        one is complete.
+        The file can be opened with `load` or with ``arviz.from_netcdf``. It contains every column
+        of the data.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing file is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> fit.save("bcg.nc")
+        >>> bm.load("bcg.nc").seed
+        1
         """
         storage.save(self, path)
 

@@ -21,23 +21,35 @@ _REMEDIES = {
 
 
 def dm(idata: Any, *, var_name: str | None = None) -> PredictiveError:
-    """The predictive error D(m) of any PyMC model, from its posterior predictive draws.
+    """Compute the predictive error D(m) of any PyMC model from its posterior predictive draws.
 
-    It is conditional on whatever those draws are conditional on. The replicates of `Fit.idata`
-    have new true effects, so there it estimates ``fit.dm("marginal")``.
+    The result is conditional on whatever those draws are conditional on. The replicates in
+    `Fit.idata` have new true effects, so for them it estimates ``fit.dm("marginal")``.
 
     Parameters
     ----------
-    idata
+    idata : arviz.InferenceData or xarray.DataTree
         ArviZ data with the groups ``posterior_predictive`` and ``observed_data``.
-    var_name
-        The observed variable. By default it is the only one, or else ``"y"``.
+    var_name : str, optional
+        The observed variable to score. The default is the only one, or ``"y"`` if there are
+        several.
+
+    Returns
+    -------
+    PredictiveError
+        D(m), its two terms and the contribution of each observation.
+
+    References
+    ----------
+    Gelfand and Ghosh (1998). Model choice: a minimum posterior predictive loss approach. Biometrika
+    85, 1–11.
 
     Examples
     --------
     >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
-    >>> round(bm.dm(fit.idata).value), round(fit.dm("marginal").value)
-    (14, 14)
+    >>> error = bm.dm(fit.idata)
+    >>> abs(error.value - fit.dm("marginal").value) < 3 * error.mcci
+    True
     """
     predicted, observed = _group(idata, "posterior_predictive"), _group(idata, "observed_data")
     if not (names := [str(name) for name in predicted if name in observed]):
@@ -64,16 +76,34 @@ def dm(idata: Any, *, var_name: str | None = None) -> PredictiveError:
 
 
 def mcci(idata: Any, *, var_names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Each posterior mean and variance of any PyMC model, with its 95% Monte Carlo half-width.
+    """Estimate the Monte Carlo error of the posterior means and variances of any PyMC model.
 
-    The half-widths come from batch means, and the columns are those of `Fit.mcci`.
+    The errors are half-widths of 95% Monte Carlo intervals, estimated by batch means.
 
     Parameters
     ----------
-    idata
+    idata : arviz.InferenceData or xarray.DataTree
         ArviZ data with the group ``posterior``.
-    var_names
-        The variables to include; by default all.
+    var_names : list of str, optional
+        The variables to include. By default all are included.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per element of each variable, with the ``mean`` and ``variance`` of its draws, and
+        their half-widths ``mean_mcci`` and ``variance_mcci``.
+
+    References
+    ----------
+    Jones, Haran, Caffo and Neath (2006). Fixed-width output analysis for Markov chain Monte Carlo.
+    Journal of the American Statistical Association 101, 1537–1547.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> table = bm.mcci(fit.idata, var_names=["mu", "tau"])
+    >>> list(table.index), list(table.columns)
+    (['mu', 'tau'], ['mean', 'mean_mcci', 'variance', 'variance_mcci'])
     """
     posterior = _group(idata, "posterior")
     known = [str(name) for name in posterior]

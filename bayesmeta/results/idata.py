@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def groups(fit: "Fit", *, per_study: bool = True) -> dict[str, Any]:
-    """xarray data sets by group. Without ``per_study``, none has a value a draw and study."""
+    """xarray data sets by group. Without ``per_study``, none has values per draw and study."""
     import xarray
 
     coords = {"chain": np.arange(fit.shape[0]), "draw": np.arange(fit.shape[1])}

@@ -28,19 +28,18 @@ _FEWEST_DRAWS = 10
 @public("table", "cluster", "plot", "pointwise", "elpd", "se")
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Marked):
-    """How well each study, or cluster, is predicted from the others. Larger is better.
+    """The leave-one-out scores that `Fit.loo` returns. Larger is better.
+
+    The total score is ``elpd``, with standard error ``se``.
 
     Attributes
     ----------
-    elpd, se
-        The summed log predictive density, and its standard error over studies or clusters.
-    pointwise
-        Each one's part of ``elpd``, by label.
-    table
-        For each: ``elpd``, ``pareto_k``, and the flags ``refitted`` and ``reliable``. An exact
-        fit's scores come from its quadrature, and ``pareto_k`` describes only its draws.
-    cluster
-        The column whose clusters were left out, or None for single studies.
+    table : pandas.DataFrame
+        One row per study or cluster, with its score ``elpd``, the diagnostic ``pareto_k``, and the
+        flags ``refitted`` and ``reliable``. The scores of an exact fit are computed by quadrature,
+        and ``pareto_k`` then describes only its draws.
+    cluster : str or None
+        The column whose clusters were left out, or None if single studies were.
     """
 
     table: pd.DataFrame
@@ -55,14 +54,17 @@ class CrossValidation(Marked):
 
     @property
     def pointwise(self) -> pd.Series:
+        """The log predictive density of each study or cluster, as a Series indexed by label."""
         return self.table["elpd"]
 
     @property
     def elpd(self) -> float:
+        """The expected log predictive density, which is the sum of ``pointwise``."""
         return float(self.pointwise.sum())
 
     @property
     def se(self) -> float:
+        """The standard error of ``elpd``, from the variation between studies or clusters."""
         return error_of_sum(self.pointwise)
 
     def _draw(self, ax: "Axes | None") -> "Axes":

@@ -18,7 +18,7 @@ from bayesmeta.util.types import Array, Draws
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
-#: An average over many places gives a draw at least so many studies, and a study so many draws.
+#: In an average over many places, the fewest studies per draw and the fewest draws per study.
 _STUDIES_A_DRAW, _FEWEST_DRAWS = 12, 10
 _WORK = "Computing the predictive distribution"
 

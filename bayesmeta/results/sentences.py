@@ -1,4 +1,4 @@
-"""A fit's estimates and a comparison of fits in plain words, on the scale that people read."""
+"""A fit's back-transformed estimates, and a comparison of fits, in plain words."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING

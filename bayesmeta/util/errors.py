@@ -9,7 +9,10 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message says where, and what to do."""
+    """The data or an option cannot be used.
+
+    The message says where the problem is and how to fix it. This is a subclass of ``ValueError``.
+    """
 
 
 class InputWarning(UserWarning):
@@ -17,7 +20,7 @@ class InputWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit is not accurate enough to be reported."""
+    """A fit or a score is not accurate enough to be reported."""
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:
@@ -31,7 +34,7 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
 
 @contextmanager
 def without_input_warnings() -> Iterator[None]:
-    """For rebuilding a model whose warnings the user has had already."""
+    """Silence input warnings, to rebuild a model whose warnings the user has already seen."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         yield
@@ -54,5 +57,5 @@ def suggest(name: object, choices: Iterable[object]) -> str:
 
 
 def enumerated(items: Sequence[str]) -> str:
-    """Such as "a, b and c"."""
+    """Join items in the form "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

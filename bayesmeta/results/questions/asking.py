@@ -67,15 +67,43 @@ class Questions:
         level: float = 0.95,
         variance: float | Sequence[float] = 0.0,
     ) -> Answer:
-        """How the distribution of a new study's true effect changes with a moderator.
+        """Show how the predictive distribution for a new study changes with a moderator.
 
-        The table has its quantiles, skewness and number of modes at each of ``values``: by default
-        every category, or steps over the observed range. ``lower`` and ``upper`` bound a prediction
-        interval, not an interval of the mean. Other moderators are held at ``at``, or at their
-        average. With ``moderators="se"`` in the model, this checks for small-study effects.
+        In a model with ``moderators="se"``, ``along("se")`` is a check for small-study effects.
 
-        ``variance`` adds a sampling variance, or one for each of ``values``, and so describes the
-        observed effect, as in `Fit.predictive`.
+        Parameters
+        ----------
+        moderator : str
+            One of the model's moderators.
+        values : sequence, optional
+            The values of the moderator at which to predict. The default is every category, or 15
+            even steps over the observed range. A numeric moderator with at most seven distinct
+            values is shown at those values.
+        at : dict, optional
+            Values for the other moderators, which are otherwise held at their means.
+        level : float, default 0.95
+            The probability of the prediction intervals.
+        variance : float or sequence of float, default 0
+            A sampling variance to add, or one for each of ``values``. The distribution is then that
+            of an observed effect rather than a true effect.
+
+        Returns
+        -------
+        Answer
+            The table has one row per value, with the back-transformed quantiles ``lower``, ``q25``,
+            ``median``, ``q75`` and ``upper``, and the ``skewness`` and ``n_modes`` on the analysis
+            scale. ``lower`` and ``upper`` are the limits of a prediction interval, not of an
+            interval for the mean.
+
+        References
+        ----------
+        Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", Figure 4.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), moderators="ablat").fit(seed=1)
+        >>> fit.along("ablat", values=[15, 35, 55]).table["median"].round(2).tolist()
+        [0.84, 0.47, 0.26]
         """
         found = moderators.along(self._fit, moderator, values, at, level, variance)
         return self._marked(answer(found, wording.along, drawing.along, printing.along))
@@ -83,30 +111,77 @@ class Questions:
     def subgroups(
         self, moderator: str, *, level: float = 0.95, separate_tau: bool = False
     ) -> Answer:
-        """The mean effect in each category of a moderator, and whether the categories differ.
+        """Estimate the mean effect in each category of a moderator, and test for a difference.
 
-        The table has ``k``, the mean's ``estimate lower upper``, a new study's ``pred_lower
-        pred_upper``, the median ``tau`` (on the analysis scale) and any ``clusters``. Other
-        moderators are averaged over the studies' own values. ``table.attrs["test"]`` has the
-        posterior tail probability ``p`` of no difference, and its ``df``.
+        The means are averaged over the studies' values of any other moderators.
 
         Parameters
         ----------
-        moderator
-            A column in the model's formula: text, two values, or numbers inside ``C()``.
-        separate_tau
-            Fit each category alone, under this fit's priors, so that each has its own ``tau``.
+        moderator : str
+            A categorical moderator of the model: a column of text, a column with two values, or a
+            numeric column that the formula wraps in ``C()``.
+        level : float, default 0.95
+            The probability of the credible and prediction intervals.
+        separate_tau : bool, default False
+            Whether to fit each category alone, under the priors of this fit, so that each has its
+            own ``tau``.
+
+        Returns
+        -------
+        Answer
+            The table has one row per category. The columns are:
+
+            - ``k``: the number of studies. A model with clusters also has ``clusters``.
+            - ``estimate``, ``lower`` and ``upper``: the mean effect and its credible interval,
+              back-transformed.
+            - ``pred_lower`` and ``pred_upper``: the prediction interval for a new study,
+              back-transformed.
+            - ``tau``: the posterior median of the SD of the true effects, on the analysis scale.
+
+            ``table.attrs["test"]`` has the posterior tail probability ``p`` of no difference
+            between the categories, and its ``df``.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), moderators="alloc").fit(seed=1)
+        >>> fit.subgroups("alloc").table["estimate"].round(2).to_dict()
+        {'alternate': 0.59, 'random': 0.38, 'systematic': 0.66}
         """
         return self._noted(subgroups.subgroups(self._fit, moderator, level, separate_tau))
 
     def contrasts(
         self, moderator: str, *, level: float = 0.95, separate_tau: bool = False
     ) -> Answer:
-        """Each pair of a moderator's categories: the later one's mean less the earlier one's.
+        """Compare the mean effects of each pair of categories of a moderator.
 
-        The table has ``estimate lower upper`` and ``p_positive``, the probability that the later
-        mean is the higher. Effects that are analysed as logs or log odds give a ratio. The pairs
-        are not adjusted for multiplicity. The arguments are as for `subgroups`.
+        Each contrast is the mean of the later category minus that of the earlier one. The contrasts
+        are not adjusted for multiple comparisons.
+
+        Parameters
+        ----------
+        moderator : str
+            A categorical moderator of the model: a column of text, a column with two values, or a
+            numeric column that the formula wraps in ``C()``.
+        level : float, default 0.95
+            The probability of the credible intervals.
+        separate_tau : bool, default False
+            Whether to fit each category alone, under the priors of this fit, so that each has its
+            own ``tau``.
+
+        Returns
+        -------
+        Answer
+            The table has one row per pair. ``estimate``, ``lower`` and ``upper`` give the contrast
+            and its credible interval: a ratio for effects that are analysed as logs or log odds,
+            and otherwise a difference on the analysis scale. ``p_positive`` is the probability that
+            the later category has the higher mean.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), moderators="alloc").fit(seed=1)
+        >>> ratio = fit.contrasts("alloc").table.loc["systematic - random", "estimate"]
+        >>> print(f"{ratio:.1f}")
+        1.7
         """
         return self._noted(subgroups.contrasts(self._fit, moderator, level, separate_tau))
 
@@ -117,12 +192,34 @@ class Questions:
         below: float | None = None,
         at: At = None,
     ) -> Answer:
-        """The probability that the mean, and a new study's true effect, pass a threshold.
+        """Compute the probability that the mean, and a new study's true effect, pass a threshold.
 
-        Thresholds are on the scale that people read, such as ``below=0.8`` for a risk ratio. With
-        both, it is the probability of lying between them. ``at`` is as for `predictive`. Without
-        it, the rows ``mean`` and ``new study`` hold at the average moderators, and
-        ``new study, overall`` is the average over the studies' own.
+        Thresholds are back-transformed values, such as ``below=0.8`` for a risk ratio of 0.8. Give
+        at least one. With both, the result is the probability of lying between them.
+
+        Parameters
+        ----------
+        above : float, optional
+            The value that the effect must exceed.
+        below : float, optional
+            The value that the effect must stay under.
+        at : dict or "studies", optional
+            The moderator values, in the units of the data. Other moderators are held at their
+            means. ``"studies"`` instead averages over the moderator values of the studies.
+
+        Returns
+        -------
+        Answer
+            The table has the column ``probability`` and the rows ``mean`` and ``new study``. If the
+            model has moderators and ``at`` is omitted, these rows apply at the means of the
+            moderators, and the row ``new study, overall`` is the average over the studies. A
+            mixture with weight moderators then also has the row ``mean, overall``.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> fit.probability(below=0.8).table["probability"].round(2).to_dict()
+        {'mean': 0.99, 'new study': 0.78}
         """
         found = effects.probability(self._fit, above, below, at)
         return self._marked(
@@ -130,14 +227,56 @@ class Questions:
         )
 
     def heterogeneity(self, *, level: float = 0.95) -> Answer:
-        """Posterior I², and each level's share of the variance, in percent."""
+        """Estimate I² and each level's share of the variance.
+
+        With moderators, the results describe the residual heterogeneity. I² uses the typical
+        sampling variance of Higgins and Thompson.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the credible intervals.
+
+        Returns
+        -------
+        Answer
+            The table has the posterior mean ``estimate`` and the credible limits ``lower`` and
+            ``upper``, all in percent. Its rows are ``I²``, any levels of the model, such as
+            ``between clusters`` and ``within clusters``, and ``sampling error``.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> fit.heterogeneity().table["estimate"].round().to_dict()
+        {'I²': 93.0, 'sampling error': 7.0}
+        """
         found = effects.heterogeneity(self._fit, level)
         return self._marked(
             answer(found, wording.heterogeneity, drawing.heterogeneity, printing.shares)
         )
 
     def study_effects(self, *, level: float = 0.95) -> Answer:
-        """Each study's observed effect, and its true effect with a credible interval."""
+        """Estimate the true effect of each study, which is shrunken towards the model.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the credible intervals.
+
+        Returns
+        -------
+        Answer
+            The table has one row per study, with its ``observed`` effect, the ``estimate`` of its
+            true effect, and the credible limits ``lower`` and ``upper``. The estimate is the
+            posterior mean on the analysis scale, and all four columns are back-transformed.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> first = fit.study_effects().table.iloc[0]
+        >>> print(f"observed {first['observed']:.2f}, shrunken {first['estimate']:.2f}")
+        observed 0.41, shrunken 0.45
+        """
         found = effects.study_effects(self._fit, level)
         return self._marked(
             answer(found, wording.study_effects, drawing.study_effects, printing.true_effects), ""
@@ -146,11 +285,30 @@ class Questions:
     def multimodality(
         self, *, at: Mapping[str, Any] | None = None, variance: float | None = None
     ) -> Answer:
-        """For a mixture, the probability of one, two and more modes.
+        """Compute the probability that the effects have one, two or more modes, for a mixture.
 
-        Modes are counted in each draw's density of effects observed with sampling variance
-        ``variance``, by default the studies' median. Without that blur, every component of a
-        discrete mixture would be a mode.
+        The modes are counted in each posterior draw of the density of observed effects. Without the
+        sampling error in that density, every component of a discrete mixture would be a mode.
+
+        Parameters
+        ----------
+        at : dict, optional
+            The moderator values, in the units of the data. Other moderators are held at their
+            means.
+        variance : float, optional
+            The sampling variance of the observed effects, which must be positive. The default is
+            the median sampling variance of the studies.
+
+        Returns
+        -------
+        Answer
+            The table has the column ``probability`` and the rows ``1``, ``2`` and ``3 or more``.
+
+        Examples
+        --------
+        >>> fit = bm.Mixture(bm.datasets.load("bcg"), smooth=True).fit(seed=1)
+        >>> list(fit.multimodality().table.index)
+        ['1', '2', '3 or more']
         """
         found = shape.multimodality(self._fit, at, variance)
         return self._marked(
@@ -158,18 +316,52 @@ class Questions:
         )
 
     def clustering(self) -> Answer:
-        """For a mixture, the probability that each pair of studies shares a component."""
+        """Compute the probability that each pair of studies shares a component of a mixture.
+
+        For a mixture with ``assign="clusters"``, the pairs are of clusters. There must be between 2
+        and 5,000 studies or clusters.
+
+        Returns
+        -------
+        Answer
+            The table is the symmetric matrix of these probabilities, indexed by label. Studies that
+            tend to share a component are adjacent, and the groups run from the lowest effects to
+            the highest.
+
+        Examples
+        --------
+        >>> fit = bm.Mixture(bm.datasets.load("bcg"), smooth=True).fit(seed=1)
+        >>> fit.clustering().table.shape
+        (13, 13)
+        """
         found = shape.clustering(self._fit)
         return self._marked(
             answer(found, wording.clustering, drawing.clustering, printing.pairs), ""
         )
 
     def bayes_factors(self) -> Answer:
-        """For a normal model, the evidence for an effect, and for heterogeneity.
+        """Compute Bayes factors for an effect and for heterogeneity, in a normal model.
 
-        The model is compared with itself with ``mu``, or all heterogeneity, fixed at zero. Every
-        prior but that of ``rho`` must have been set by you, one by one or as ``"published"``,
-        since the result depends on them.
+        The model is compared with two null models: one in which ``mu`` is zero, and one without
+        heterogeneity. Bayes factors depend on the priors, so you must have set every prior except
+        that of ``rho``, either individually or with ``priors="published"``.
+
+        Returns
+        -------
+        Answer
+            The table has the Bayes factor ``bf10`` against the null model, and its natural
+            logarithm ``log_bf10``. The rows are ``effect`` and, if the model has any,
+            ``heterogeneity``.
+
+        Examples
+        --------
+        >>> priors = {
+        ...     "intercept": bm.Prior("Normal", sigma=1),
+        ...     "tau": bm.Prior("HalfNormal", sigma=0.5),
+        ... }
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), priors=priors).fit(seed=1)
+        >>> print(f"{fit.bayes_factors().table.loc['effect', 'bf10']:.0f}")
+        66
         """
         found = effects.bayes_factors(self._fit)
         return self._marked(answer(found, wording.bayes_factors, drawing.bayes_factors))
@@ -177,31 +369,83 @@ class Questions:
     def publication_bias(
         self, *, direction: str | None = None, cuts: Sequence[float] = USUAL_CUTS
     ) -> BiasAverage:
-        """Average over an effect or none, heterogeneity or none, and a publication filter or none.
+        """Average over models with and without an effect, heterogeneity and publication bias.
 
-        The table has each one's posterior ``probability`` and inclusion ``bayes_factor``. The
-        answer also has ``.estimates``, ``.models`` and ``.predictive()``. It is for a `TwoLevel`
-        fit without moderators or clusters, whose priors are yours or ``"published"``.
+        The eight models have equal prior probabilities, and those with publication bias are
+        step-function selection models. This needs a `TwoLevel` fit without moderators or clusters,
+        whose priors you have set individually or with ``priors="published"``.
 
         Parameters
         ----------
-        direction, cuts
-            As for `PublicationBias`, with one or two cuts. What is left out is taken from the
-            model's own filter. If it has none, the direction is that of the pooled estimate.
+        direction : {"greater", "less", "either"}, optional
+            The side of no effect on which significant results are favoured. The default is the
+            direction of the model's own ``bias=`` or, if it has none, that of the pooled estimate.
+        cuts : sequence of float, default (0.025,)
+            One or two p-values at which the probability of publication changes. They are one-sided
+            unless ``direction`` is ``"either"``. If the model has its own ``bias=`` in the same
+            direction, the default is the cuts of that.
+
+        Returns
+        -------
+        BiasAverage
+            The table has the posterior ``probability`` and inclusion ``bayes_factor`` of the rows
+            ``effect``, ``heterogeneity`` and ``bias``. The answer also has the model-averaged
+            ``estimates``, the eight ``models`` and a ``predictive()`` distribution.
+
+        References
+        ----------
+        - Maier, Bartoš and Wagenmakers (2023). Robust Bayesian meta-analysis: Addressing
+          publication bias with model-averaging. Psychological Methods 28, 107–122.
+        - Vevea and Hedges (1995). A general linear model for estimating effect size in the presence
+          of publication bias. Psychometrika 60, 419–435.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), priors="published").fit(seed=1)
+        >>> fit.publication_bias(direction="less").table["probability"].round(2).to_dict()
+        {'effect': 0.8, 'heterogeneity': 1.0, 'bias': 0.57}
         """
         return average_answer.answer(averaging.average(self._fit, direction, cuts))
 
     def small_study_effects(self, *, level: float = 0.95) -> Answer:
-        """Egger's test in both forms, the rank test, PET and PEESE, and a contour funnel plot.
+        """Test for funnel plot asymmetry, and estimate the effect without sampling error.
 
-        ``estimate`` is the pooled effect of a study without sampling error. PET and PEESE refit
-        this model with the standard error, or the variance, as one more moderator, and without
-        selection. Egger's rows have a ``p`` value, and theirs ``p_positive`` for the slope.
+        The answer's plot is a contour-enhanced funnel plot. For independent studies without
+        moderators, it also shows the studies that trim-and-fill imputes.
 
-        The usual weighted PET is the row of Egger's weighted regression. The last rows are the
-        weighted PEESE and, if the measure has a value of no effect, the conditional PET-PEESE.
-        ``table.attrs["rank_test"]`` has the ``statistic`` and ``p`` of Begg and Mazumdar's test.
-        For independent studies without moderators, the plot shows those that trim-and-fill adds.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the credible and confidence intervals.
+
+        Returns
+        -------
+        Answer
+            The table has one row per method:
+
+            - ``Egger (weighted regression)``: Egger's test, which is also the usual weighted PET.
+            - ``Egger (random effects)``: Egger's test as a random-effects meta-regression.
+            - ``PET`` and ``PEESE``: this model refitted with the standard error or the sampling
+              variance, respectively, as an extra moderator, and without variable selection.
+            - ``PEESE (weighted regression)``: the usual weighted PEESE.
+            - ``PET-PEESE (weighted regression)``: the conditional estimate of Stanley and
+              Doucouliagos, if the measure has a null value.
+
+            ``estimate``, ``lower`` and ``upper`` give the back-transformed pooled effect for a
+            study without sampling error. The interval is a credible interval for ``PET`` and
+            ``PEESE``, and otherwise a confidence interval. ``slope`` and ``slope_se`` are on the
+            analysis scale. The slope has a p-value ``p`` in the frequentist regressions, and a
+            probability ``p_positive`` of being positive in the Bayesian ones.
+
+            ``table.attrs["rank_test"]`` has the ``statistic`` and ``p`` of the rank correlation
+            test of Begg and Mazumdar.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> table = fit.small_study_effects().table
+        >>> print(f"{table.loc['Egger (weighted regression)', 'p']:.2f}")
+        0.19
         """
         found = small_studies.small_study_effects(self._fit, level)
         return self._marked(
@@ -216,28 +460,50 @@ class Questions:
         max_refits: int | None = None,
         cluster: str | None = None,
     ) -> Answer:
-        """Refit under other assumptions, and name those that overturn the conclusion.
+        """Refit the model under other assumptions, and name those that overturn the conclusion.
 
-        It tries narrower and wider priors, another distribution of effects, other sampling
-        correlations where one was assumed, and dropping each study or cluster. Published priors are
-        checked against the defaults. With five studies or clusters or fewer, any other prior of
-        ``tau`` is checked against the published priors, if the measure has them. With ten or more,
-        it tries a publication filter in the direction of the pooled estimate, if the model takes
-        one. A model that has a filter is tried without it.
+        The conclusion is whether the credible interval of the pooled effect lies above
+        ``threshold``, lies below it, or includes it. The checks are:
+
+        - Narrower and wider priors.
+        - The default priors, if the model has published priors. Any other model with at most five
+          studies or clusters gets the published priors, if the measure has them.
+        - Another distribution of the true effects, with at least five studies.
+        - Other sampling correlations, if one was assumed.
+        - A selection model in the direction of the pooled estimate, with at least ten studies or
+          clusters, if the model supports one. A model with ``bias=`` is refitted without it.
+        - Leaving out each study or cluster in turn.
 
         Parameters
         ----------
-        threshold, level
-            The conclusion is where the credible interval of the pooled effect lies: above, below or
-            around ``threshold``. That is on the scale that people read, and by default is no
-            effect. For a proportion, rate or mean without one, a check overturns the conclusion if
-            its estimate leaves the fit's interval.
-        max_refits
-            Drop at most so many studies or clusters, the most influential first. The default is as
-            for `loo`, but at least 3.
-        cluster
-            Drop whole clusters of this column. By default it is the model's cluster, or that of an
-            assumed sampling correlation.
+        threshold : float, optional
+            A back-transformed value, such as a risk ratio. The default is no effect. A proportion,
+            rate or mean has no such value, so without a threshold a check overturns the conclusion
+            if its estimate leaves the credible interval of the fit.
+        level : float, default 0.95
+            The probability of the credible intervals.
+        max_refits : int, optional
+            The largest number of studies or clusters to leave out, starting with the most
+            influential. The default is that of `Fit.loo`, but at least 3.
+        cluster : str, optional
+            A column whose clusters are left out instead of single studies. The default is the
+            model's cluster, or that of an assumed sampling correlation.
+
+        Returns
+        -------
+        Answer
+            The table has the row ``as fitted`` and one row per check. ``estimate``, ``lower`` and
+            ``upper`` give the back-transformed pooled effect, and ``tau`` is a posterior median on
+            the analysis scale. The flags ``converged`` and ``overturns`` say whether the refit
+            converged and whether it changes the conclusion.
+
+        Examples
+        --------
+        >>> bcg = bm.datasets.load("bcg")
+        >>> fit = bm.TwoLevel(bcg.subset(bcg.frame["alloc"] == "systematic")).fit(seed=1)
+        >>> table = fit.sensitivity().table
+        >>> table.loc[["as fitted", "published priors"], "upper"].round(1).to_dict()
+        {'as fitted': 2.2, 'published priors': 1.4}
         """
         found = sensitivity.sensitivity(self._fit, threshold, level, max_refits, cluster)
         return self._marked(
@@ -252,30 +518,78 @@ class Questions:
         level: float = 0.95,
         max_refits: int | None = None,
     ) -> Answer:
-        """The pooled effect as the studies are added one by one, under this fit's priors.
+        """Run a cumulative meta-analysis, which adds the studies one at a time.
 
-        ``by`` is the column that orders them, such as ``"year"`` or ``"se"``; by default the rows'
-        order. With more studies than ``max_refits`` (as for `sensitivity`), some steps are skipped.
+        Every step keeps the priors of this fit.
+
+        Parameters
+        ----------
+        by : str, optional
+            The column that orders the studies, such as ``"year"`` or ``"se"``. The default is the
+            order of the rows.
+        descending : bool, default False
+            Whether to add the studies in descending order.
+        level : float, default 0.95
+            The probability of the credible intervals.
+        max_refits : int, optional
+            The largest number of refits. If the studies need more, some steps are skipped. The
+            default is that of `Fit.loo`, but at least 3.
+
+        Returns
+        -------
+        Answer
+            The table has one row per step, labelled by the last study added. It has that study's
+            value of ``by``, the number of studies ``k``, the back-transformed pooled effect in
+            ``estimate``, ``lower`` and ``upper``, the posterior median ``tau`` on the analysis
+            scale, and the flag ``converged``.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> table = fit.cumulative("year").table
+        >>> table["estimate"].tail(3).round(2).tolist()
+        [0.49, 0.45, 0.49]
         """
         found = sensitivity.cumulative(self._fit, by, descending, level, max_refits)
         return self._marked(answer(found, verdicts.cumulative, drawing.cumulative, printing.refits))
 
     def map_prior(self, *, unit_sd: float | None = None, robust: float = 0.0) -> MapPrior:
-        """The meta-analytic-predictive prior for the next study, and its effective sample size.
+        """Derive the meta-analytic-predictive (MAP) prior for the next study.
 
-        It is the distribution of a new study's true effect, averaged over the studies' own
-        moderators. The table has its median ``estimate`` and 95% ``lower upper``, its ``mean sd``
-        on the analysis scale, and ``ess``. The answer also has ``.ess`` and ``.predictive()``.
+        The MAP prior is the distribution of the true effect in a new study, averaged over the
+        moderator values of the studies. Its effective sample size is the expected local information
+        ratio (ELIR).
 
         Parameters
         ----------
-        unit_sd
-            The standard error of a study of size one, on the analysis scale, which sets what
-            ``ess`` counts. By default it follows from the measure, or else from the studies'
-            sizes. For log odds and log rates the default changes with the true effect.
-        robust
-            The weight, such as 0.2, of a vague normal component worth one observation. It guards
-            against a new study that is unlike the earlier ones.
+        unit_sd : float, optional
+            The standard error of a study of size one, on the analysis scale. It sets the unit of
+            the effective sample size. The default follows from the measure, or else from the sample
+            sizes of the studies. For log odds and log rates, the default varies with the true
+            effect.
+        robust : float, default 0
+            The weight, such as 0.2, of a vague normal component that is worth one observation. It
+            guards against a new study that is unlike the earlier ones.
+
+        Returns
+        -------
+        MapPrior
+            The table has the row ``MAP prior`` and, with ``robust``, the row ``robust``. The
+            columns are the back-transformed median ``estimate`` and 95% limits ``lower`` and
+            ``upper``, the ``mean`` and ``sd`` on the analysis scale, and the effective sample size
+            ``ess``. The answer also has ``ess`` and ``predictive()``.
+
+        References
+        ----------
+        - Schmidli et al. (2014), for the MAP prior.
+        - Neuenschwander, Weber, Schmidli and O'Hagan (2020), for the effective sample size.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> prior = fit.map_prior(robust=0.2)
+        >>> prior.table["ess"].round().to_dict()
+        {'MAP prior': 9.0, 'robust': 6.0}
         """
         found = map_answer.answer(map_prior(self._fit, unit_sd, robust))
         return self._marked(found)

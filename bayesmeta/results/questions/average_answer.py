@@ -39,17 +39,25 @@ _NAMES = {"effect": "an effect", "heterogeneity": "heterogeneity", "bias": "such
 @public("models", "estimates", "direction", "predictive")
 @dataclass(frozen=True, repr=False, eq=False)
 class BiasAverage(Answer):
-    """The `Answer` of `Fit.publication_bias`.
+    """The average over eight models that `Fit.publication_bias` returns.
 
     Attributes
     ----------
-    models : DataFrame
-        The eight models: whether each has an ``effect``, ``heterogeneity`` and ``bias``, its
-        ``log_evidence`` and ``probability``, and its posterior means on the analysis scale.
-    estimates : DataFrame
-        The pooled effect and its 95% credible interval, over all the models and over some.
+    table : pandas.DataFrame
+        The posterior ``probability`` and inclusion ``bayes_factor`` of the rows ``effect``,
+        ``heterogeneity`` and ``bias``.
+    reading : str
+        The interpretation of the results in plain words.
+    models : pandas.DataFrame
+        One row per model. The flags ``effect``, ``heterogeneity`` and ``bias`` say what it
+        includes. The other columns are its ``log_evidence``, its posterior ``probability``, and the
+        posterior means of its parameters on the analysis scale.
+    estimates : pandas.DataFrame
+        The back-transformed pooled effect ``estimate``, with the limits ``lower`` and ``upper`` of
+        its 95% credible interval. The rows average over all the models, over those with an effect,
+        and over those with an effect but without or with selection.
     direction : str
-        The direction of the filter.
+        The direction of the results that selection is assumed to favour.
     """
 
     models: pd.DataFrame = field(kw_only=True)
@@ -58,10 +66,23 @@ class BiasAverage(Answer):
     _distribution: EffectDistribution = field(kw_only=True)
 
     def predictive(self) -> EffectDistribution:
-        """The true effect in a new study, published or not, averaged over the eight models.
+        """Return the model-averaged distribution of the true effect in a new study.
 
-        The models with neither an effect nor heterogeneity give it a spike at no effect. Its
-        quantiles and moments include that, but its density and modes do not.
+        It describes all studies, published or not. The models with neither an effect nor
+        heterogeneity give it a point mass at no effect. Its quantiles and moments include that
+        mass, but its density and modes do not.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), priors="published").fit(seed=1)
+        >>> lower, upper = fit.publication_bias(direction="less").predictive().interval()
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        -1.8 to 1.0
         """
         return self._distribution
 

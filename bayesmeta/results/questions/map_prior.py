@@ -40,19 +40,38 @@ _POINTS, _MOST_POINTS, _TOLERANCE = 400, 13_000, 3e-4
 @public("ess", "predictive")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MapPrior(Answer):
-    """A prior for the true effect of the next study, from `Fit.map_prior`.
+    """The prior for the true effect in the next study that `Fit.map_prior` returns.
 
     Attributes
     ----------
+    table : pandas.DataFrame
+        One row for the MAP prior and one for any robust version. `Fit.map_prior` describes the
+        columns.
+    reading : str
+        The interpretation of the results in plain words.
     ess : float
-        The effective sample size, by the expected local information ratio.
+        The effective sample size, as the expected local information ratio (ELIR). It is that of the
+        robust prior if one was requested.
     """
 
     ess: float
     _distribution: EffectDistribution
 
     def predictive(self) -> EffectDistribution:
-        """The prior itself, with any vague component, on the analysis scale."""
+        """Return the prior as a distribution.
+
+        Returns
+        -------
+        EffectDistribution
+            The prior on the analysis scale, including the vague component of a robust prior.
+
+        Examples
+        --------
+        >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+        >>> lower, upper = fit.map_prior(robust=0.2).predictive().interval()
+        >>> print(f"{lower:.1f} to {upper:.1f}")
+        -2.6 to 2.3
+        """
         return self._distribution
 
 

@@ -1,8 +1,8 @@
 """What each question finds in a fit, as numbers that need no fit. Refits are in `checks`.
 
-Every ``table`` is what the user sees, with effects on the scale that people read. Unless said
-otherwise, all other effects are on the analysis scale, and ``measure`` is a code such as "RR".
-An ``mcci`` is a Monte Carlo half-width, which is 0 for what is exact.
+Every ``table`` is what the user sees, with back-transformed effects. Unless said otherwise, all
+other effects are on the analysis scale, and ``measure`` is a code such as "RR". An ``mcci`` is a
+Monte Carlo half-width, which is 0 for what is exact.
 """
 
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 
 
 def shown(rows: pd.DataFrame, effects: list[str], measure: str | None) -> pd.DataFrame:
-    """The rows with some columns on the scale that people read, and cut to what is possible."""
+    """The rows with some columns back-transformed, and truncated to the range of the measure."""
     return rows.assign(**find_measure(measure).shown(rows[effects]))
 
 

@@ -65,7 +65,7 @@ def refits(found: checks.Refits) -> pd.DataFrame:
 
 
 def _reported(measure: str | None, values: Any, errors: Any) -> Array:
-    """Half-widths around some effects, on the scale that people read."""
+    """Half-widths around some effects, after back-transformation."""
     back = find_measure(measure).back
     with np.errstate(over="ignore", invalid="ignore"):
         return np.asarray(back(values + errors) - back(values - errors)) / 2

@@ -29,7 +29,7 @@ from bayesmeta.util.types import Array
 
 _TITLES = {
     "three_level": "Three-level model",
-    "by_cluster": "Model with one random effect a cluster",
+    "by_cluster": "Model with one random effect per cluster",
     "dependent": "Dependent-effects model",
 }
 _FAILED = (
@@ -41,30 +41,36 @@ _FAILED = (
 @public("structure", "tau2_between", "tau2_within", "rho", "variances")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultilevelResult(NormalResult):
-    """What `multilevel` returns. Numbers are on the analysis scale: ratios are logged.
+    """The multilevel model that `multilevel` returns.
+
+    Attributes are on the analysis scale, so ratios are logged.
 
     Attributes
     ----------
     tau2 : float
-        The total variance of a true effect: ``tau2_between + tau2_within``.
+        The total variance of a true effect, ``tau2_between + tau2_within``.
     tau2_between : float
-        The covariance of two true effects in one cluster. It can be negative if ``"dependent"``.
-        With several groupings it is the sum of their variances.
+        The covariance of two true effects in the same cluster, which can be negative with
+        ``structure="dependent"``. With several groupings, it is the sum of their variances.
     tau2_within : float
-        The rest of the variance; 0 if ``"by_cluster"``.
+        The variance within clusters, which is 0 with ``structure="by_cluster"``.
     rho : float
-        The correlation of two true effects in one cluster, which share any other groupings too;
+        The correlation of two true effects that share a cluster and every other grouping. It is
         given as 0 if ``tau2`` is 0.
     q : float
         Cochran's Q of the residuals, allowing for any sampling covariance.
     i2 : float
-        I² in percent: ``tau2`` as a share of itself plus the typical sampling variance.
+        I² in percent, which is ``tau2`` divided by the sum of ``tau2`` and the typical sampling
+        variance.
     log_likelihood : float
-        The maximum. The restricted one includes ½ log|XᵀX|.
+        The maximised log likelihood. The restricted log likelihood includes the term ½ log
+        det(XᵀX).
     notes : tuple of str
-        What a reader should know about this fit, such as an estimate on the boundary.
-    structure, method, level
-        As given to `multilevel`.
+        Remarks that are printed with the result, such as that an estimate is on its boundary.
+    structure, method : str
+        The options that were passed to `multilevel`.
+    level : float
+        The level of every interval.
     """
 
     structure: str
@@ -81,10 +87,11 @@ class MultilevelResult(NormalResult):
 
     @property
     def variances(self) -> pd.Series:
-        """The variance of each grouping, by name, and ``within``, that of single effects.
+        """The variance components, as a Series indexed by the name of the grouping.
 
-        They add up to ``tau2``, so ``variances / tau2`` gives each level's share. One that the
-        design cannot separate from the others is NaN.
+        The last entry, ``within``, is the variance of single effects. The components sum to
+        ``tau2``, so ``variances / tau2`` gives each level's share. A component that the design
+        cannot separate from the others is NaN.
         """
         names = pd.Index([*(g.name for g in self.groupings), WITHIN], name="level")
         return pd.Series(self.components, names, name="variance", copy=True)
@@ -137,7 +144,7 @@ class MultilevelResult(NormalResult):
 
     def alone(self, rows: Array) -> "MultilevelResult":
         sample = prepare(self.studies.take(rows), None, spare=1, user="A multilevel model")
-        # With one effect a cluster the two variances act as one, which is all that is needed.
+        # With one effect per cluster the two variances act as one, which is all that is needed.
         single = self._plan.is_plain and sample.studies.column(self._cluster).is_unique
         structure = "by_cluster" if single else self.structure
         with without_input_warnings():
@@ -199,50 +206,70 @@ def multilevel(
     level: float = 0.95,
     robust: bool = False,
 ) -> MultilevelResult:
-    """Pool studies whose true effects, and perhaps sampling errors, are related within clusters.
+    """Fit a multilevel meta-analysis or meta-regression to clustered studies.
+
+    The true effects are correlated within clusters, and the sampling errors may be too.
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
-        A sampling covariance, known or from ``Studies.with_correlation``, is used.
+    studies : Studies, pandas.DataFrame or path-like
+        The studies. Their sampling covariance is used if they have one, whether it is known or
+        comes from `Studies.with_correlation`.
     cluster : str
-        The column that says which studies belong together.
+        The column that identifies the clusters.
     groups : list of str, optional
-        Further columns whose levels each have a random effect. Equal labels are one level wherever
-        they occur, so write ``"paper/experiment"`` for labels that start again in each paper.
+        Further grouping columns, each with a random effect per level. Equal labels are the same
+        level wherever they occur, so write ``"paper/experiment"`` if the labels of experiments
+        start again in each paper.
     related : dict, optional
-        For a grouping, the known correlation of its levels, as in ``{"species": matrix}``: a
-        labelled DataFrame, or the path of a file. Its column need not be in ``groups`` too. Name
-        the column twice for a second effect, without the correlation.
-    structure : {"three_level", "by_cluster", "dependent"}
-        A random effect for each cluster and one for each study; one for each cluster only; or one
-        for each study, correlated within clusters. The last is the three-level model with
-        negative correlations allowed, down to −1/(K − 1) for a largest cluster of K. It takes no
-        ``groups`` or ``related``.
-    method : {"REML", "ML"}
-        Restricted or plain maximum likelihood.
+        The known correlation matrix of a grouping's levels, as in ``{"species": matrix}``. The
+        matrix is a labelled DataFrame or the path of a file. The column need not be in ``groups``.
+        Listing it twice there adds a second random effect, without the correlation.
+    structure : {"three_level", "by_cluster", "dependent"}, default "three_level"
+        The random effects:
+
+        - ``"three_level"``: one per cluster and one per study.
+        - ``"by_cluster"``: one per cluster only.
+        - ``"dependent"``: one per study, correlated within clusters. This is the three-level model
+          with negative correlations allowed, down to −1/(K − 1) if the largest cluster has K
+          studies. It does not support ``groups`` or ``related``.
+    method : {"REML", "ML"}, default "REML"
+        Whether to maximise the restricted or the full likelihood.
     moderators : str or list of str, optional
-        The right side of a formula, or column names.
+        The right-hand side of a formula, or a list of column names.
     level : float, default 0.95
         The level of every interval.
     robust : bool, default False
-        Cluster-robust (CR2) errors, with Satterthwaite's degrees of freedom and the HTZ test. They
-        hold even if the covariance within clusters is wrong, but nothing may link the clusters.
+        Whether to use cluster-robust (CR2) standard errors, with Satterthwaite's degrees of freedom
+        and the HTZ test. They are valid even if the covariance within clusters is misspecified, but
+        the clusters must be independent of each other.
 
     Returns
     -------
     MultilevelResult
-        Tests and confidence intervals are Wald's, unless robust. Predictions are for a study in a
-        new cluster, and a new level of every grouping, by t with clusters − 2 degrees of freedom,
-        less one for each cluster-level slope. A grouping with few levels may lower that.
+        The estimates, on the analysis scale. Unless ``robust`` is set, they have Wald tests and
+        confidence intervals.
+
+    Notes
+    -----
+    Predictions are for a study in a new cluster and in a new level of every grouping. They use a t
+    distribution whose degrees of freedom are the number of clusters minus 2, less one for each
+    cluster-level slope. A grouping with few levels may lower that number.
+
+    References
+    ----------
+    - Konstantopoulos (2011). Fixed effects and variance components estimation in three-level
+      meta-analysis. Research Synthesis Methods 2, 61–76.
+    - Pustejovsky and Tipton (2018). Small-sample methods for cluster-robust variance estimation and
+      hypothesis testing in fixed effects models. Journal of Business & Economic Statistics 36,
+      672–683.
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> studies = bm.datasets.load("konstantopoulos2011")
-    >>> result = bm.frequentist.multilevel(studies, cluster="cluster")
-    >>> round(result.tau2_between, 4), round(result.tau2_within, 4)
-    (0.0651, 0.0327)
+    >>> result = bm.frequentist.multilevel(studies, cluster="district")
+    >>> print(f"between {result.tau2_between:.4f}, within {result.tau2_within:.4f}")
+    between 0.0651, within 0.0327
     """
     validate.choice("structure", structure, _TITLES)
     validate.choice("method", method, _tau2.LIKELIHOOD_METHODS)

@@ -43,21 +43,26 @@ _VALUES = {"left": "smaller", "right": "larger"}
 )
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TrimFillResult(Printable):
-    """What `trim_and_fill` returns. Numbers are on the analysis scale: ratios are logged.
+    """The trim-and-fill analysis that `trim_and_fill` returns.
+
+    Attributes are on the analysis scale, so ratios are logged.
 
     Attributes
     ----------
-    k0, k0_se
-        The estimated number of missing studies, and its standard error. A ``k0`` of 0 does not
-        show that none is missing.
+    k0 : int
+        The estimated number of missing studies. A value of 0 does not show that none is missing.
+    k0_se : float
+        The standard error of ``k0``.
     k0_p : float or None
-        With ``estimator="R0"``, the p-value of the test that none is missing on this side.
+        The p-value of the test that no study is missing on this side. It is None unless
+        ``estimator="R0"``.
     side : {"left", "right"}
-        The side that was filled. ``"left"`` is that of the smaller effects.
-    filled : DataFrame
-        ``yi`` and ``vi`` of each filled study, under the label of the study that it mirrors.
+        The side on which studies were imputed. ``"left"`` is the side of the smaller effects.
+    filled : pandas.DataFrame
+        The effect ``yi`` and variance ``vi`` of each imputed study, indexed by the label of the
+        study that it mirrors.
     notes : tuple of str
-        What a reader should know about this result.
+        Remarks that are printed with the result.
     """
 
     k0: int
@@ -74,38 +79,70 @@ class TrimFillResult(Printable):
 
     @property
     def studies(self) -> Studies:
-        """The real studies."""
+        """The observed studies, without the imputed ones."""
         return self.before.studies
 
     @property
     def mu(self) -> float:
-        """The mean true effect, with the filled studies."""
+        """The mean true effect, estimated from the observed and the imputed studies."""
         return self.after.mu
 
     @property
     def se(self) -> float:
-        """The standard error of ``mu``, which treats the filled studies as real."""
+        """The standard error of ``mu``, which treats the imputed studies as real."""
         return self.after.se
 
     @property
     def ci(self) -> tuple[float, float]:
-        """The 95% confidence interval for ``mu``, which treats the filled studies as real."""
+        """The 95% confidence interval for ``mu``, which treats the imputed studies as real."""
         return self.after.ci
 
     @property
     def tau2(self) -> float:
-        """The variance of the true effects, with the filled studies."""
+        """The variance of the true effects, estimated from the observed and the imputed studies."""
         return self.after.tau2
 
     def predictive(self, *, variance: float = 0.0) -> EffectDistribution:
-        """The distribution of a new study's effect, as `pool` gives it with the filled studies.
+        """Return the predictive distribution of the true effect in a new study.
 
-        ``variance`` is the new study's sampling variance, which is 0 for its true effect.
+        It is the distribution that `pool` gives for the observed and imputed studies together.
+
+        Parameters
+        ----------
+        variance : float, default 0
+            A sampling variance to add, which gives the distribution of an observed effect.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.trim_and_fill(bm.datasets.load("bcg"))
+        >>> lower, upper = result.predictive().interval()
+        >>> print(f"{lower:.2f} to {upper:.2f}")
+        -1.97 to 0.66
         """
         return self.after.predictive(variance=variance)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the funnel plot, with hollow marks for the filled studies."""
+        """Draw the funnel plot, with hollow markers for the imputed studies.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is created.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, whose x coordinates are on the analysis scale.
+
+        Examples
+        --------
+        >>> ax = bm.frequentist.trim_and_fill(bm.datasets.load("bcg")).plot()
+        """
         from bayesmeta.draw.funnel import Filled, funnel
 
         filled = Filled(
@@ -164,38 +201,40 @@ class TrimFillResult(Printable):
 def trim_and_fill(
     studies: Any, *, method: str = "REML", estimator: str = "L0", side: str | None = None
 ) -> TrimFillResult:
-    """Estimate how many studies one side of the funnel lacks, and pool with them filled in.
+    """Impute the studies missing from one side of a funnel plot, and pool them with the rest.
 
-    It assumes that the most extreme effects on one side were suppressed, whatever their p-values,
-    and that the funnel would otherwise be symmetric. Use it as a sensitivity analysis.
+    The method assumes that the most extreme effects on one side were suppressed, whatever their
+    p-values, and that the funnel would otherwise be symmetric. Use it as a sensitivity analysis.
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
-        Three or more, without a sampling covariance.
-    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE"}
-        As for `pool`. It serves for the trimming and for the final fit.
-    estimator : {"L0", "R0", "Q0"}
-        Of the number of missing studies. L0 and Q0 use the sum of the ranks on the full side, and
-        R0 the run of most extreme studies there, which also gives a test.
+    studies : Studies, pandas.DataFrame or path-like
+        At least three studies, without a sampling covariance.
+    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE"}, default "REML"
+        The estimator of τ², both for the trimming and for the final fit. `pool` describes the
+        choices.
+    estimator : {"L0", "R0", "Q0"}, default "L0"
+        The estimator of the number of missing studies. L0 and Q0 use the sum of the ranks on the
+        fuller side. R0 uses the run of most extreme studies on that side, and also gives a test.
     side : {"left", "right"}, optional
-        Where studies are missing; ``"left"`` is among the smaller effects. By default it is the
-        side away from which less precise studies lean, in a regression on the standard error.
+        The side on which studies are missing, where ``"left"`` means among the smaller effects. The
+        default is opposite the side towards which the less precise studies lean, in a regression on
+        the standard error.
 
     Returns
     -------
     TrimFillResult
+        The imputed studies and the estimates that include them, on the analysis scale.
 
     References
     ----------
-    Duval and Tweedie (2000), Biometrics 56:455.
+    Duval and Tweedie (2000). Biometrics 56, 455.
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> result = bm.frequentist.trim_and_fill(bm.datasets.load("bcg"))
-    >>> result.k0, result.side, round(result.mu, 3)
-    (1, 'right', -0.657)
+    >>> print(f"{result.k0} on the {result.side}, mu = {result.mu:.3f}")
+    1 on the right, mu = -0.657
     """
     validate.choice("method", method, _tau2.METHODS)
     validate.choice("estimator", estimator, trimming.ESTIMATORS)

@@ -28,20 +28,24 @@ _SHAPIRO_LIMIT = 5000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CoverageResult(Printable):
-    """What `coverage` returns.
+    """The comparison of intervals that `coverage` returns.
 
     Attributes
     ----------
-    table : DataFrame
-        A row an estimator, on the analysis scale: ``tau2``, ``mu``, and the ``_lower`` and
-        ``_upper`` ends of ``ci`` (the mean), ``pi`` (a new true effect) and ``kde`` (observed
-        effects).
-    shapiro : tuple of float, or None
-        W and the p-value of the Shapiro-Wilk test on the observed effects; None if all are equal.
+    table : pandas.DataFrame
+        One row per estimator of τ², on the analysis scale. The columns are ``tau2``, ``mu``, and
+        the limits of three intervals: ``ci_lower`` and ``ci_upper`` for the mean, ``pi_lower`` and
+        ``pi_upper`` for the true effect in a new study, and ``kde_lower`` and ``kde_upper`` for
+        observed effects.
+    shapiro : tuple of float or None
+        The statistic W and the p-value of the Shapiro-Wilk test of the observed effects, or None if
+        the effects are all equal.
     notes : tuple of str
-        What a reader should know about these intervals.
-    studies, level
-        As given to `coverage`.
+        Remarks that are printed with the result.
+    studies : Studies
+        The studies that were used.
+    level : float
+        The level of every interval.
     """
 
     studies: Studies
@@ -51,7 +55,22 @@ class CoverageResult(Printable):
     notes: tuple[str, ...]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the three intervals under each estimator, on ``ax`` or a new figure."""
+        """Draw the confidence, prediction and kernel density intervals under each estimator.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is created.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes with the plot.
+
+        Examples
+        --------
+        >>> ax = bm.frequentist.coverage(bm.datasets.load("bcg")).plot()
+        """
         from bayesmeta.draw.coverage import draw
 
         level = phrases.as_level(self.level)
@@ -78,22 +97,24 @@ class CoverageResult(Printable):
 
 
 def coverage(studies: Any, *, adaptive: bool = True, level: float = 0.95) -> CoverageResult:
-    """Compare three intervals under each of the estimators CA, DL, PM, CA2 and DL2.
+    """Compare three kinds of interval under the estimators CA, DL, PM, CA2 and DL2 of τ².
 
-    They are the confidence and prediction intervals of `pool`, and the central interval of `kde`.
+    These are the confidence and prediction intervals of `pool`, and the central interval of the
+    density that `kde` estimates.
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
+    studies : Studies, pandas.DataFrame or path-like
         At least three studies, without a sampling covariance.
     adaptive : bool, default True
-        As in `kde`.
+        Whether the kernels are wider where effects are sparse and narrower where they are dense.
     level : float, default 0.95
         The level of every interval.
 
     Returns
     -------
     CoverageResult
+        The table of intervals on the analysis scale, and a test of normality.
 
     References
     ----------
@@ -102,10 +123,9 @@ def coverage(studies: Any, *, adaptive: bool = True, level: float = 0.95) -> Cov
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> result = bm.frequentist.coverage(bm.datasets.load("bcg"))
-    >>> result.table["tau2"].round(3).tolist()
-    [0.329, 0.309, 0.318, 0.318, 0.318]
+    >>> result.table["tau2"].round(3).to_dict()
+    {'CA': 0.329, 'DL': 0.309, 'PM': 0.318, 'CA2': 0.318, 'DL2': 0.318}
     """
     level = validate.probability("level", level)
     sample = prepare(independent(studies, "coverage"), None, spare=2, user="A prediction interval")

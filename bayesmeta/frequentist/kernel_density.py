@@ -28,22 +28,27 @@ _TERMS = 20
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class KDEResult(Printable):
-    """What `kde` returns.
+    """The kernel density estimate that `kde` returns.
 
     Attributes
     ----------
     bandwidth : float
-        The overall bandwidth h, on the analysis scale.
-    local_factors : ndarray
-        Each study's kernel has SD h times its factor. All are 1 unless ``adaptive``.
-    weights : ndarray
-        Each study's 1/(v + τ²), scaled to sum to one.
+        The overall bandwidth, on the analysis scale.
+    local_factors : numpy.ndarray
+        One factor per study, which multiplies ``bandwidth`` to give the SD of its kernel. The
+        factors are all 1 unless ``adaptive`` is set.
+    weights : numpy.ndarray
+        One weight per study, proportional to 1/(v + τ²). The weights sum to 1.
     tau2 : float
-        The between-study variance in the weights.
+        The between-study variance that is used in the weights.
     notes : tuple of str
-        What a reader should know about this estimate.
-    studies, method, adaptive
-        As given to `kde`.
+        Remarks that are printed with the result.
+    studies : Studies
+        The studies that were used.
+    method : str
+        The estimator of τ².
+    adaptive : bool
+        Whether the width of the kernels varies between studies.
     """
 
     studies: Studies
@@ -56,7 +61,20 @@ class KDEResult(Printable):
     notes: tuple[str, ...]
 
     def predictive(self) -> EffectDistribution:
-        """The distribution of observed effects, sampling error included."""
+        """Return the estimated distribution of the observed effects.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale. It includes sampling error, so it tends to be
+            wider than the distribution of the true effects.
+
+        Examples
+        --------
+        >>> lower, upper = bm.frequentist.kde(bm.datasets.load("bcg")).predictive().interval()
+        >>> print(f"{lower:.2f} to {upper:.2f}")
+        -2.01 to 0.57
+        """
         sds = self.bandwidth * self.local_factors
         result = NormalMixture(self.weights, self.studies.y, sds, measure=self.studies.measure)
         result.subject, result.n_studies = Subject.OBSERVED, len(self.studies)
@@ -79,23 +97,26 @@ class KDEResult(Printable):
 def kde(
     studies: Any, *, method: str = "DL", adaptive: bool = True, bandwidth: float | None = None
 ) -> KDEResult:
-    """Estimate the density of the observed effects, weighting studies by 1/(v + τ²).
+    """Estimate the density of the observed effects with a weighted sum of normal kernels.
+
+    A study with sampling variance v has the weight 1/(v + τ²).
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
+    studies : Studies, pandas.DataFrame or path-like
         At least two studies, without a sampling covariance.
-    method : str, default "DL"
-        The estimator of τ²: any that `pool` takes.
+    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE"}, default "DL"
+        The estimator of τ². `pool` describes the choices.
     adaptive : bool, default True
-        Widen the kernels where effects are sparse and narrow them where effects are dense.
+        Whether the kernels are wider where effects are sparse and narrower where they are dense.
     bandwidth : float, optional
-        The kernels' SD, before any adaptation. The default is 0.9 min(SD, IQR/1.34) k^(−1/5),
-        with the weighted SD and interquartile range of the k effects.
+        The SD of the kernels on the analysis scale, before any adaptation. The default is 0.9
+        min(SD, IQR/1.34) k^(−1/5), from the weighted SD and interquartile range of the k effects.
 
     Returns
     -------
     KDEResult
+        The bandwidth and weights. Its ``predictive()`` method gives the density.
 
     References
     ----------
@@ -104,10 +125,9 @@ def kde(
 
     Examples
     --------
-    >>> import bayesmeta as bm
-    >>> density = bm.frequentist.kde(bm.datasets.load("bcg")).predictive()
-    >>> round(density.mean, 3)
-    -0.714
+    >>> result = bm.frequentist.kde(bm.datasets.load("bcg"))
+    >>> print(f"bandwidth {result.bandwidth:.2f}, mean {result.predictive().mean:.3f}")
+    bandwidth 0.35, mean -0.714
     """
     validate.choice("method", method, _tau2.METHODS)
     adaptive = validate.flag("adaptive", adaptive)

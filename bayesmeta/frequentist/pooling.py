@@ -38,62 +38,85 @@ _OF_TABLES = ("MH", "Peto")
 @public("tau2_ci", "publication", "study_effects")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PoolResult(NormalResult):
-    """What `pool` returns. Numbers are on the analysis scale: ratios are logged.
+    """The fixed-effect or random-effects model that `pool` returns.
+
+    Attributes are on the analysis scale, so ratios are logged.
 
     Attributes
     ----------
     tau2 : float
-        The variance of the true effects, beyond what the moderators explain.
+        The variance of the true effects that the moderators do not explain.
     q : float
-        Cochran's Q, of the residuals if there are moderators. With the exact likelihood it is
-        Pearson's statistic of the counts, under the fixed-effect fit. With ``bias=`` it is NaN,
-        since Q ignores the filter.
+        Cochran's Q, computed from the residuals if there are moderators. With the exact likelihood
+        it is Pearson's statistic for the counts under the fixed-effect fit. With ``bias=`` it is
+        NaN, because Q does not allow for selection.
     i2 : float
-        I² in percent: τ² as a share of τ² plus the typical sampling variance. For
-        a fixed effect it is (Q − df)/Q, as it is for ``"DL"``, and so NaN with ``bias=``.
+        I² in percent, which is τ² divided by the sum of τ² and the typical sampling variance. For a
+        fixed effect and for ``"DL"`` it equals (Q − df)/Q, so it is NaN for a fixed effect with
+        ``bias=``.
     log_likelihood : float or None
-        The maximum, for ``"ML"``, ``"REML"``, the exact likelihood and ``bias=``. The restricted
-        one includes ½ log|XᵀX|.
+        The maximised log likelihood for ``"ML"``, ``"REML"``, the exact likelihood and ``bias=``,
+        and otherwise None. The restricted log likelihood includes the term ½ log det(XᵀX).
     notes : tuple of str
-        What a reader should know about this fit, such as an estimate on the boundary.
-    method, level
-        As given to `pool`.
+        Remarks that are printed with the result, such as that an estimate is on its boundary.
+    method : str
+        The method that was passed to `pool`.
+    level : float
+        The level of every interval.
     """
 
     @cached_property
     def tau2_ci(self) -> tuple[float, float] | None:
-        """The Q-profile interval for τ², or None with no more studies than coefficients.
+        """The confidence interval for τ², or None with no more studies than coefficients.
 
-        It does not depend on ``method``, so it can exclude that method's estimate. Where the
-        effects agree more than chance allows, the interval is empty, and is given as (0, 0).
-        A fit to counts, or with ``bias=``, has the profile likelihood interval, or None if it has
-        no τ².
+        This is the Q-profile interval. It does not depend on ``method``, so it can exclude that
+        method's estimate. If the effects agree more closely than chance allows, the interval is
+        empty and is given as (0, 0).
+
+        A fit to counts or with ``bias=`` has the profile likelihood interval instead, or None if
+        the model has no τ².
         """
         sample = self.sample
         return _tau2.q_profile(sample.y, sample.v, sample.x, self.level) if sample.df else None
 
     @property
     def publication(self) -> pd.DataFrame | None:
-        """With ``bias=``, ``k estimate se lower upper`` of each interval's weight; else None.
+        """The weights of the selection model as a DataFrame, or None without ``bias=``.
 
-        A weight is a chance of being published, relative to that of the first interval, which has
-        no row. Its limits are Wald's on the log scale. ``attrs["test"]`` has the ``statistic``,
-        ``df`` and ``p`` of the likelihood ratio test against no filter.
+        A weight is the probability of publication in an interval of p-values, relative to the first
+        interval. Each later interval has a row with its number of studies ``k``, the weight's
+        ``estimate`` and ``se``, and the Wald limits ``lower`` and ``upper``, which are computed on
+        the log scale. ``attrs["test"]`` has the ``statistic``, ``df`` and ``p`` of the likelihood
+        ratio test against no selection.
         """
         return None
 
     def study_effects(self, *, plug_in: bool = False) -> pd.DataFrame:
-        """Each study's true effect, shrunken towards the model: ``estimate sd lower upper``.
-
-        The numbers are on the analysis scale, and the intervals have the result's ``level``. The
-        table says so when it is printed.
+        """Estimate the true effect of each study by empirical Bayes shrinkage.
 
         Parameters
         ----------
         plug_in : bool, default False
-            Treat the coefficients as known, as equation 28 of Vilsmeier does. Those intervals
-            have no width when τ² is 0. By default they allow for the coefficients' error.
-            τ² is treated as known either way.
+            Whether to treat the coefficients as known, as Vilsmeier does. The intervals then have
+            zero width when τ² is 0. By default they allow for the error in the coefficients. τ² is
+            treated as known in both cases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per study, with the shrunken ``estimate``, its ``sd``, and the limits ``lower``
+            and ``upper`` at the result's ``level``. All are on the analysis scale, as the printed
+            table states.
+
+        References
+        ----------
+        Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling", equation 28.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.pool(bm.datasets.load("bcg"))
+        >>> result.study_effects()["estimate"].head(3).round(2).tolist()
+        [-0.8, -1.25, -0.99]
         """
         x, (estimate, variance, pull) = self.sample.x, self.shrunken()
         if validate.flag("plug_in", plug_in):
@@ -164,49 +187,61 @@ def pool(
     likelihood: str = "normal",
     bias: PublicationBias | None = None,
 ) -> PoolResult:
-    """Pool independent studies under the model y ~ Normal(xβ, v + τ²), or by their counts.
+    """Fit a fixed-effect or random-effects meta-analysis or meta-regression.
+
+    The studies must be independent. The default model is y ~ Normal(xβ, v + τ²), where y is a
+    study's estimate, v its sampling variance and x its moderators. Some options model the counts
+    instead.
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
-        Studies without a sampling covariance.
-    method : {"REML", "ML", "CA", "DL", "PM", "CA2", "DL2", "FE", "MH", "Peto"}
-        How τ² is estimated: by restricted or plain maximum likelihood, at the global maximum;
-        by the moment estimator of Cochran, of DerSimonian and Laird or of Paule and Mandel, or
-        the two-step form of the first two; or not at all (fixed effect). The last two pool the
-        uncorrected counts into a fixed effect, without moderators: Mantel-Haenszel for OR, RR, RD
-        and IRR, and Peto's method for odds ratios.
+    studies : Studies, pandas.DataFrame or path-like
+        The studies, which must not have a sampling covariance.
+    method : str, default "REML"
+        The estimator:
+
+        - ``"REML"`` or ``"ML"``: the global maximum of the restricted or full likelihood.
+        - ``"CA"``, ``"DL"`` or ``"PM"``: the moment estimator of τ² of Cochran, of DerSimonian and
+          Laird, or of Paule and Mandel.
+        - ``"CA2"`` or ``"DL2"``: the two-step form of ``"CA"`` or ``"DL"``.
+        - ``"FE"``: a fixed effect, with τ² set to 0.
+        - ``"MH"`` or ``"Peto"``: a fixed effect from the uncorrected counts, without moderators.
+          The Mantel-Haenszel method is for OR, RR, RD and IRR, and Peto's is for odds ratios.
     moderators : str or list of str, optional
-        The right side of a formula, or column names.
-    test : {"z", "knha"}
-        Wald tests and intervals, or those of Knapp and Hartung.
+        The right-hand side of a formula, or a list of column names.
+    test : {"z", "knha"}, default "z"
+        ``"z"`` gives Wald tests and intervals, and ``"knha"`` applies the Knapp-Hartung adjustment.
     level : float, default 0.95
         The level of every interval.
-    likelihood : {"normal", "exact"}
-        ``"exact"`` models the counts behind OR, IRR, PLO or IRLN, or RR with rare events. It takes
-        ``method="ML"`` or ``"FE"``. If a group has no events in any study, ``mu`` is infinite.
+    likelihood : {"normal", "exact"}, default "normal"
+        ``"exact"`` models the counts behind OR, IRR, PLO or IRLN, or behind RR if events are rare.
+        It needs ``method="ML"`` or ``"FE"``. If one group has no events in any study, ``mu`` is
+        infinite.
     bias : PublicationBias, optional
-        Fit the selection model of Vevea and Hedges, with ``method="ML"`` or ``"FE"``. Estimates and
-        predictions are then of effects before the filter, and ``publication`` has its weights.
+        The weight function of a Vevea-Hedges selection model, which needs ``method="ML"`` or
+        ``"FE"``. Estimates and predictions then describe the effects before selection, and
+        `PoolResult.publication` has the estimated weights.
 
     Returns
     -------
     PoolResult
-        Its prediction interval uses t with k − p − 1 degrees of freedom for k studies and p
-        coefficients: k − 2 without moderators.
+        The estimates, on the analysis scale. With k studies and p coefficients, the prediction
+        interval of a random-effects model uses a t distribution with k − p − 1 degrees of freedom,
+        which is k − 2 without moderators.
 
     References
     ----------
-    Miladinovic, Kumar and Djulbegovic, "Kernel Density Estimation for Random-effects
-    Meta-analysis", section 2. Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling",
-    sections 2.2 and 2.3.
+    - Miladinovic, Kumar and Djulbegovic, "Kernel Density Estimation for Random-effects
+      Meta-analysis", section 2.
+    - Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling", sections 2.2 and 2.3.
+    - Vevea and Hedges (1995). A general linear model for estimating effect size in the presence of
+      publication bias. Psychometrika 60, 419–435.
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> result = bm.frequentist.pool(bm.datasets.load("bcg"))
-    >>> round(result.mu, 3), round(result.tau2, 3)
-    (-0.715, 0.313)
+    >>> print(f"mu = {result.mu:.3f}, tau2 = {result.tau2:.3f}")
+    mu = -0.715, tau2 = 0.313
     """
     fixed = validate.choice("method", method, (*_tau2.METHODS, *_OF_TABLES)) == "FE"
     exact = validate.choice("likelihood", likelihood, ("normal", "exact")) == "exact"

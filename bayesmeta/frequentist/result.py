@@ -94,7 +94,7 @@ class NormalResult(Printable):
 
     @property
     def mu(self) -> float:
-        """The mean true effect, at the average moderators."""
+        """The mean true effect on the analysis scale, at the means of any moderators."""
         return float(self.beta[0])
 
     @property
@@ -104,30 +104,33 @@ class NormalResult(Printable):
 
     @property
     def ci(self) -> tuple[float, float]:
-        """The confidence interval for ``mu``."""
+        """The lower and upper confidence limits for ``mu``, on the analysis scale."""
         margin = self.critical() * self.se
         return self.mu - margin, self.mu + margin
 
     @property
     def q_p(self) -> float:
-        """The p-value of ``q``, the test that no heterogeneity is left."""
+        """The p-value of ``q``, which tests the hypothesis of no residual heterogeneity."""
         return float(special.chdtrc(self.q_df, self.q)) if self.q_df else 1.0
 
     @property
     def prediction_interval(self) -> tuple[float, float] | None:
-        """The range for a new study's true effect, or None if there are too few studies.
+        """The prediction interval for a new study's true effect, or None with too few studies.
 
-        With moderators it is for a study at their average, where there may be none. The overall
-        interval, which is the one that prints, is ``predictive(at="studies").interval(level)``.
+        The limits are on the analysis scale. With moderators they apply at the means of the
+        moderators, which may not describe any real study. The printed interval is instead averaged
+        over the studies, and equals ``predictive(at="studies").interval(level)``.
         """
         return self.predictive().interval(self.level) if self.can_predict else None
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """``estimate se lower upper p`` of the intercept and slopes, in the columns' own units.
+        """The intercept and slopes, as a DataFrame with one row per coefficient.
 
-        For a formula such as ``0 + group``, each category's mean takes the place of the intercept
-        and of the differences from it. With robust errors there is a column ``df`` too.
+        The columns are ``estimate``, ``se``, ``lower``, ``upper`` and ``p``, and with robust
+        standard errors also ``df``. The coefficients are on the analysis scale, and slopes are per
+        unit of the moderator. For a formula such as ``0 + group``, the mean of each category
+        replaces the intercept and the differences from it.
         """
         names, rows = self._coefficient_rows()
         se, df = np.sqrt(abs(np.diag(rows @ self.beta_covariance @ rows.T))), self.df_of(rows)
@@ -147,22 +150,25 @@ class NormalResult(Printable):
 
     @property
     def moderator_test(self) -> tuple[float, float] | None:
-        """The statistic and p-value of the test that all slopes are zero; None without slopes.
+        """The statistic and p-value of the test that all slopes are zero, or None without slopes.
 
-        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment or robust errors.
-        For ``0 + group`` too, it tests that the categories are equal, not that their means are
-        zero. Both numbers are NaN if there are too few clusters for a robust test.
+        The statistic is Wald's chi-square, or F with the Knapp-Hartung adjustment or robust
+        standard errors. Even for a formula such as ``0 + group``, the hypothesis is that the
+        categories have equal means, not that their means are zero. Both numbers are NaN if there
+        are too few clusters for a robust test.
         """
         test = self.test_of(np.eye(len(self.beta) - 1))
         return (float(test.statistic or 0), test.p) if test.df else None
 
     @property
     def term_tests(self) -> pd.DataFrame:
-        """``statistic df p`` for each term of the formula, with a factor's dummies together.
+        """A test of each term of the formula, as a DataFrame with one row per term.
 
-        With the Knapp-Hartung adjustment or robust errors the statistic is F, and there is
-        ``df_residual`` too. A term that is part of an interaction is tested by its average over
-        the studies.
+        The columns are ``statistic``, ``df`` and ``p``. The dummy variables of a categorical
+        moderator are tested together. The statistic is Wald's chi-square, except that with the
+        Knapp-Hartung adjustment or robust standard errors it is F, and there is a column
+        ``df_residual``. A term that is part of an interaction is tested by its average over the
+        studies.
         """
         tests = self._term_tests()
         columns = [
@@ -175,47 +181,106 @@ class NormalResult(Printable):
         return pd.DataFrame([test.as_dict() for _, test in tests], index, columns)
 
     def subgroups(self, moderator: str, *, separate_tau: bool = False) -> Answer:
-        """The mean effect in each category of a moderator, and whether the categories differ.
+        """Estimate the mean effect in each category of a moderator, and test for a difference.
 
-        The table has ``k``, the mean's ``estimate lower upper`` and a new study's ``pred_lower
-        pred_upper`` on the scale that people read; then ``tau``, any ``clusters``, and ``se``, on
-        the analysis scale; and ``df`` with robust errors. Other moderators are averaged over the
-        studies' own values.
-        ``table.attrs["test"]`` has the ``statistic``, ``df`` and ``p`` of the test of equal means.
+        The means are averaged over the studies' values of any other moderators.
 
         Parameters
         ----------
         moderator : str
-            A column in the formula: text, two values, or numbers inside ``C()``.
+            A categorical moderator of the model: a column of text, a column with two values, or a
+            numeric column that the formula wraps in ``C()``.
         separate_tau : bool, default False
-            Fit each category alone. One that is too small for that keeps the shared τ. The
-            Knapp-Hartung adjustment may then only enlarge a standard error; its test is Welch's.
+            Whether to fit each category alone, so that each has its own τ. A category that is too
+            small for that keeps the shared τ. The Knapp-Hartung adjustment can then only increase a
+            standard error, and its test of equal means is Welch's.
+
+        Returns
+        -------
+        Answer
+            The table has one row per category. The columns are:
+
+            - ``k``: the number of studies. A model with clusters also has ``clusters``.
+            - ``estimate``, ``lower`` and ``upper``: the mean effect and its confidence interval,
+              back-transformed.
+            - ``pred_lower`` and ``pred_upper``: the prediction interval for a new study,
+              back-transformed.
+            - ``tau`` and ``se``: the SD of the true effects and the standard error of the mean, on
+              the analysis scale.
+            - ``df``: the degrees of freedom, with robust standard errors only.
+
+            ``table.attrs["test"]`` has the ``statistic``, ``df`` and ``p`` of the test of equal
+            means.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.pool(bm.datasets.load("bcg"), moderators="alloc")
+        >>> result.subgroups("alloc").table["estimate"].round(2).to_dict()
+        {'alternate': 0.6, 'random': 0.38, 'systematic': 0.65}
         """
         return subgroups.subgroups(self, moderator, separate_tau)
 
     def contrasts(self, moderator: str, *, separate_tau: bool = False) -> Answer:
-        """Each pair of a moderator's categories: the later one's mean less the earlier one's.
+        """Compare the mean effects of each pair of categories of a moderator.
 
-        The table has ``estimate lower upper``, as a ratio for effects that are analysed as logs or
-        log odds; ``se``, on the analysis scale; and ``p``, which is not adjusted for multiplicity.
-        The arguments are as for `subgroups`.
+        Each contrast is the mean of the later category minus that of the earlier one. The contrasts
+        are not adjusted for multiple comparisons.
+
+        Parameters
+        ----------
+        moderator : str
+            A categorical moderator of the model: a column of text, a column with two values, or a
+            numeric column that the formula wraps in ``C()``.
+        separate_tau : bool, default False
+            Whether to fit each category alone, so that each has its own τ. A category that is too
+            small for that keeps the shared τ. The Knapp-Hartung adjustment can then only increase a
+            standard error.
+
+        Returns
+        -------
+        Answer
+            The table has one row per pair. ``estimate``, ``lower`` and ``upper`` give the contrast
+            and its confidence interval: a ratio for effects that are analysed as logs or log odds,
+            and otherwise a difference on the analysis scale. The other columns are ``se``, on the
+            analysis scale, the p-value ``p``, and with robust standard errors ``df``.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.pool(bm.datasets.load("bcg"), moderators="alloc")
+        >>> pair = result.contrasts("alloc").table.loc["systematic - random"]
+        >>> print(f"ratio {pair['estimate']:.2f}, p = {pair['p']:.2f}")
+        ratio 1.71, p = 0.22
         """
         return subgroups.contrasts(self, moderator, separate_tau)
 
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
-        """The distribution of a new study's effect, from which ``prediction_interval`` comes.
+        """Return the predictive distribution of the true effect in a new study.
 
-        It is a t distribution with squared scale τ² + se², or a normal one for a fixed effect.
-        Its SD is infinite with up to 2 degrees of freedom, and its kurtosis with up to 4.
+        This is the distribution behind ``prediction_interval``. It is a t distribution with squared
+        scale τ² + se², or a normal distribution for a fixed effect. The t distribution has an
+        infinite SD with up to 2 degrees of freedom, and an infinite kurtosis with up to 4.
 
         Parameters
         ----------
         at : dict or "studies", optional
-            Moderator values in the columns' own units. Others are at their average, where there
-            may be no study. ``"studies"`` gives the overall distribution instead: the average of
-            those at each study's own moderators.
+            The moderator values of the new study, in the units of the data. Other moderators are
+            held at their means, which may not describe any real study. ``"studies"`` instead
+            averages the distribution over the moderator values of the studies.
         variance : float, default 0
-            The new study's sampling variance, which is added to the squared scale.
+            A sampling variance to add to the squared scale, which gives the distribution of an
+            observed effect.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.pool(bm.datasets.load("bcg"), moderators="ablat")
+        >>> lower, upper = result.predictive(at={"ablat": 40}).interval()
+        >>> print(f"{lower:.2f} to {upper:.2f}")
+        -1.59 to -0.24
         """
         design, variance = self.sample.design, validate.positive("variance", variance, or_zero=True)
         if places.means_studies(at):

@@ -30,41 +30,44 @@ def gmodel(
     bias_correct: bool = True,
     level: float = 0.95,
 ) -> GModelResult:
-    """Estimate the distribution g of true effects, without assuming that it is normal.
+    """Estimate the distribution g of the true effects, without assuming that it is normal.
 
     On a grid of effects, log g is a natural cubic spline with coefficients α. They maximise the
-    marginal log likelihood less c0‖α‖, a penalty that pulls g towards a flat distribution.
+    marginal log likelihood minus c0‖α‖, a penalty that pulls g towards a flat distribution.
 
     Parameters
     ----------
-    studies : Studies, DataFrame or path
+    studies : Studies, pandas.DataFrame or path-like
         At least three studies, without a sampling covariance.
-    grid : array, optional
-        Evenly spaced true effects on the analysis scale, such as ``np.linspace(-1, 1.5, 100)``.
-        The default has 100 points over the range where the true effects plausibly lie.
+    grid : array-like, optional
+        Evenly spaced true effects on the analysis scale, such as ``np.linspace(-1, 1.5, 100)``. The
+        default has 100 points over the range in which the true effects plausibly lie.
     df : int, default 5
-        The spline's degrees of freedom. More allow more detail, and need more studies.
-    c0 : float or "auto"
-        The penalty. ``"auto"`` tries 0.00625, 0.0125, ..., 3.2, up to half the value that would
-        make g flat. It takes the largest whose log likelihood in ten-fold cross-validation is
-        within 1 of the best.
+        The degrees of freedom of the spline. A larger value allows more detail, and needs more
+        studies.
+    c0 : float or "auto", default "auto"
+        The strength of the penalty. ``"auto"`` tries 0.00625, 0.0125, ..., 3.2, up to half the
+        value that would make g flat. It takes the largest value whose log likelihood in ten-fold
+        cross-validation is within 1 of the best.
     bias_correct : bool, default True
-        Subtract the bias that the penalty causes, set negative probabilities to zero and
-        rescale. Without this g is wider: τ² is too large on average, but prediction intervals
-        come closer to their level.
+        Whether to subtract the bias that the penalty causes, set negative probabilities to zero and
+        rescale. Without the correction g is wider, so τ² is too large on average, but prediction
+        intervals come closer to their nominal coverage.
     level : float, default 0.95
         The level of every interval.
 
     Returns
     -------
     GModelResult
+        The estimate of g with its mean and variance, on the analysis scale.
 
     Warns
     -----
     InputWarning
-        If g is flat, the correction gives much negative probability, or studies lie off the grid.
+        If g is flat, if the bias correction gives much negative probability, or if studies lie far
+        outside the grid.
     ConvergenceWarning
-        If the optimiser fails.
+        If the optimiser does not reach a maximum.
 
     References
     ----------
@@ -72,10 +75,9 @@ def gmodel(
 
     Examples
     --------
-    >>> import bayesmeta as bm
     >>> result = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011"))
-    >>> round(result.mu, 2), round(result.tau2, 2)
-    (0.11, 0.08)
+    >>> print(f"mu = {result.mu:.2f}, tau2 = {result.tau2:.2f}")
+    mu = 0.11, tau2 = 0.08
     """
     df, level = validate.count("df", df, 2), validate.probability("level", level)
     bias_correct, penalty = validate.flag("bias_correct", bias_correct), _penalty(c0)

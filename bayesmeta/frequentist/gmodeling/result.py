@@ -33,30 +33,40 @@ _CAVEAT = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GModelResult(Printable):
-    """What `gmodel` returns. Numbers are on the analysis scale: ratios are logged.
+    """The estimated distribution g of the true effects that `gmodel` returns.
+
+    Attributes are on the analysis scale, so ratios are logged.
 
     Attributes
     ----------
-    grid, g : ndarray
-        The possible true effects, and their probabilities. ``g`` is corrected for bias if
-        ``bias_correct`` is set, and then so is everything derived from it.
-    bias_g : ndarray or None
-        The estimated bias of the uncorrected g; None if g is flat, where it is undefined.
+    grid : numpy.ndarray
+        The possible true effects.
+    g : numpy.ndarray
+        The probability of each point of ``grid``. If ``bias_correct`` is set, these probabilities
+        and everything derived from them are corrected for bias.
+    bias_g : numpy.ndarray or None
+        The estimated bias of the uncorrected g. It is undefined, and None, if g is flat.
     mu, tau2 : float
         The mean and variance of g.
     se : float
-        The Wald standard error 1/√Σw, with w = 1/(v + ``tau2``).
+        The Wald standard error 1/√Σw, with weights w = 1/(v + τ²) and τ² the variance of g.
     ci : tuple of float
-        Vilsmeier's Wald interval for the mean. Its centre is the mean of the effects weighted by
+        Vilsmeier's Wald interval for the mean. It is centred on the mean of the effects weighted by
         w, which differs somewhat from ``mu``.
     c0 : float
-        The penalty, whether given or chosen.
+        The strength of the penalty, whether it was given or chosen by cross-validation.
     penalised_log_likelihood : float
-        The maximum that was reached.
+        The maximised value of the penalised log likelihood.
     notes : tuple of str
-        What a reader should know about this fit, such as that g is flat.
-    studies, df, bias_correct, level
-        As given to `gmodel`.
+        Remarks that are printed with the result, such as that g is flat.
+    studies : Studies
+        The studies that were used.
+    df : int
+        The degrees of freedom of the spline.
+    bias_correct : bool
+        Whether the bias correction was requested.
+    level : float
+        The level of every interval.
     """
 
     studies: Studies
@@ -81,33 +91,53 @@ class GModelResult(Printable):
 
     @property
     def g_se(self) -> Array | None:
-        """Delta-method standard errors of ``g``, given the grid and c0; None if g is flat."""
+        """The delta-method standard errors of ``g``, or None if g is flat.
+
+        They treat the grid and ``c0`` as fixed.
+        """
         return None if self._errors is None else self._errors[0].copy()
 
     @property
     def mu_se(self) -> float | None:
-        """The delta-method standard error of ``mu``; None if g is flat."""
+        """The delta-method standard error of ``mu``, or None if g is flat."""
         return None if self._errors is None else self._errors[1]
 
     @property
     def tau2_se(self) -> float | None:
-        """The delta-method standard error of ``tau2``; None if g is flat."""
+        """The delta-method standard error of ``tau2``, or None if g is flat."""
         return None if self._errors is None else self._errors[2]
 
     @property
     def prediction_interval(self) -> tuple[float, float]:
-        """The central range of g. It ignores the error in g, so it tends to be too short."""
+        """The central interval of g, which predicts the true effect in a new study.
+
+        It ignores the error in the estimate of g, so it tends to be too narrow.
+        """
         return self.predictive().interval(self.level)
 
     def predictive(self, *, at: At = None, variance: float = 0.0) -> EffectDistribution:
-        """The distribution of a new study's effect: g, joined by straight lines into a density.
+        """Return the predictive distribution of the true effect in a new study.
+
+        Its density interpolates g linearly between the points of the grid.
 
         Parameters
         ----------
         at : "studies", optional
-            As for the other results. A g-model has no moderators, so this changes nothing.
+            This has no effect, because a g-model has no moderators. It is accepted so that all
+            results can be called in the same way.
         variance : float, default 0
-            The new study's sampling variance, to predict its observed effect.
+            A sampling variance to add, which gives the distribution of an observed effect.
+
+        Returns
+        -------
+        EffectDistribution
+            The distribution, on the analysis scale.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011"))
+        >>> print(f"{result.predictive().cdf(0):.1f}")
+        0.4
         """
         if not places.means_studies(at):
             places.check_at(at)
@@ -125,9 +155,22 @@ class GModelResult(Printable):
         return result
 
     def study_effects(self) -> pd.DataFrame:
-        """Each study's true effect with g as its prior: ``estimate sd lower upper``.
+        """Estimate the true effect of each study, with g as its prior.
 
-        These are the posterior mean, SD and central credible interval. g is treated as known.
+        The estimate of g is treated as known.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per study, with the posterior mean ``estimate``, the posterior ``sd``, and the
+            limits ``lower`` and ``upper`` of the central credible interval. All are on the analysis
+            scale.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011"))
+        >>> print(f"{result.study_effects()['estimate'].max():.1f}")
+        1.1
         """
         values = inference.posteriors(self.studies.y, self.studies.v, self.grid, self.g, self.level)
         labels = pd.Index(self.studies.labels, name="study")
@@ -141,24 +184,32 @@ class GModelResult(Printable):
     def bootstrap(
         self, *, draws: int = 1000, seed: int | None = None, progressbar: bool = True
     ) -> pd.DataFrame:
-        """Percentile intervals for ``mu`` and ``tau2``, from resampling the studies.
+        """Compute percentile intervals for ``mu`` and ``tau2`` by resampling the studies.
 
-        The grid and c0 stay as they are. The interval for ``mu`` is too short with about ten
+        The grid and ``c0`` are held fixed. The interval for ``mu`` is too narrow with about ten
         studies, and that for ``tau2`` with thirty or fewer.
 
         Parameters
         ----------
         draws : int, default 1000
-            How many times to resample; at least 100.
+            The number of resamples, which must be at least 100.
         seed : int, optional
-            Makes the result repeatable.
+            A seed that makes the result reproducible.
         progressbar : bool, default True
-            Show progress if the work takes long.
+            Whether to show a progress bar if the work is slow.
 
         Returns
         -------
-        DataFrame
-            Rows ``mu`` and ``tau2``; columns ``estimate se lower upper``.
+        pandas.DataFrame
+            The rows ``mu`` and ``tau2``, with the original ``estimate``, the bootstrap ``se``, and
+            the limits ``lower`` and ``upper``. All are on the analysis scale.
+
+        Examples
+        --------
+        >>> result = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011"))
+        >>> table = result.bootstrap(draws=200, seed=1)
+        >>> list(table.index), list(table.columns)
+        (['mu', 'tau2'], ['estimate', 'se', 'lower', 'upper'])
         """
         draws = validate.count("draws", draws, 100)
         rng = np.random.default_rng(validate.seed(seed))
@@ -175,7 +226,22 @@ class GModelResult(Printable):
         return pd.DataFrame({"estimate": [self.mu, self.tau2], **spread}, index=["mu", "tau2"])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw g as a density with bars of one standard error, on ``ax`` or a new figure."""
+        """Draw g as a density, with error bars of one standard error.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is created.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, whose x coordinates are on the analysis scale.
+
+        Examples
+        --------
+        >>> ax = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011")).plot()
+        """
         from bayesmeta.draw.gmodel import draw
 
         step = self.grid[1] - self.grid[0]

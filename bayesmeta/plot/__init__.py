@@ -1,8 +1,8 @@
 """Figures, drawn with matplotlib.
 
-Each function returns its axes, and changes none of matplotlib's settings. Axes of effects are
-labelled in the units that people read, but their coordinates are on the analysis scale: a risk
-ratio of 2 lies at ``log(2)``.
+Each function returns its axes, and changes none of matplotlib's settings. On an axis of effects,
+the tick labels are back-transformed but the coordinates are on the analysis scale, so a risk ratio
+of 2 lies at ``log(2)``.
 """
 
 from bayesmeta.plot.bubble_plot import bubble

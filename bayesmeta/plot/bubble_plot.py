@@ -31,28 +31,35 @@ def bubble(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the studies against a moderator, with the mean effect and the range of new studies.
+    """Draw a bubble plot of the studies and the meta-regression along one moderator.
 
-    A bubble's area grows with the study's precision. The bubbles are the observed effects, not
-    adjusted for other moderators. `Fit.along` shows how the whole distribution changes.
+    The plot shows the mean effect with its interval, and the prediction interval for a new study.
+    The bubbles are the observed effects, not adjusted for other moderators, and their areas grow
+    with the precision of the studies. `Fit.along` shows how the whole distribution changes.
 
     Parameters
     ----------
-    fit
-        A `Fit`, an `Analysis` (its headline model), or a result of ``pool`` or ``multilevel``.
+    fit : Fit, Analysis, PoolResult or MultilevelResult
+        The meta-regression to draw. For an analysis, the headline model is drawn.
     moderator : str
-        One of the model's moderators, numeric or categorical.
+        One of the model's moderators, which may be numeric or categorical.
     at : dict or "studies", optional
-        Values for the other moderators, which are otherwise at their average. ``"studies"``
-        averages over the studies' own values of them instead, as `Fit.subgroups` does.
+        Values for the other moderators, which are otherwise held at their means. ``"studies"``
+        instead averages over their values in the studies, as `Fit.subgroups` does.
     level : float, default 0.95
-        Of both intervals.
-    ax : Axes, optional
+        The level of both intervals.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
-        Its y coordinates are on the analysis scale.
+    matplotlib.axes.Axes
+        The axes, whose y coordinates are on the analysis scale.
+
+    Examples
+    --------
+    >>> result = bm.frequentist.pool(bm.datasets.load("bcg"), moderators="ablat")
+    >>> ax = bm.plot.bubble(result, "ablat")
     """
     fit = fit if isinstance(fit, PoolResult | MultilevelResult) else inputs.one_fit(fit)
     (item,), overall = inputs.named(fit), means_studies(at)

@@ -31,31 +31,37 @@ class Simulated(NamedTuple):
 
 
 def publication_bias(fit: Any, *, level: float = 0.95) -> Array:
-    """Draw a publication filter's weights, and the densities of effects before and after it.
+    """Draw a selection model's weights, and the densities of effects before and after selection.
 
-    The first panel has each interval's chance of being published, relative to the most
-    significant one. The second has true effects. The third has estimates, which add sampling
-    error, and only its curve for published studies should follow the observed histogram.
+    The first panel shows the probability of publication in each interval of p-values, relative to
+    the most significant interval. The second shows true effects. The third shows estimates, which
+    include sampling error. Only its curve for published studies should follow the histogram of the
+    observed effects.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of a model with ``bias=``. Of an analysis, its headline model is drawn if that has a
-        filter, and otherwise the model by which it checked for publication bias.
+        A fit of a model with ``bias=``. For an analysis, the headline model is drawn if it is a
+        selection model, and otherwise the model that was used to check for publication bias.
     level : float, default 0.95
-        Of the wider band of the weights.
+        The probability of the outer credible band of the weights. The inner band has 50%.
 
     Returns
     -------
-    ndarray of Axes
+    numpy.ndarray of matplotlib.axes.Axes
         The three panels. The x coordinates of the first count the intervals from 0, and those of
         the others are on the analysis scale.
+
+    References
+    ----------
+    Vevea and Hedges (1995). A general linear model for estimating effect size in the presence of
+    publication bias. Psychometrika 60, 419–435.
 
     Examples
     --------
     >>> bias = bm.PublicationBias(direction="less")
     >>> fit = bm.TwoLevel(bm.datasets.load("bcg"), bias=bias).fit(seed=1)
-    >>> panels = bm.plot.publication_bias(fit)
+    >>> weights, true_effects, estimates = bm.plot.publication_bias(fit)
     """
     fit = getattr(fit, "filtered_fit", None) or fit
     if not isinstance(fit, Fit) or fit.model.bias is None:

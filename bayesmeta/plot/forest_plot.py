@@ -58,48 +58,56 @@ def forest(
     kind: str = "auto",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a forest plot: the studies, each model's pooled effect, and the predictive density.
+    """Draw a forest plot of the studies, each model's pooled effect and the predictive density.
 
-    A square's area grows with the study's weight, or its precision if no weights are shown. A
-    diamond spans the interval of the mean, and the line through it that of the true effect in a
-    new study, both averaged over the studies' own moderators.
+    The area of a square grows with the study's weight, or with its precision if no weights are
+    shown. A diamond spans the interval of the pooled effect, and the line through it spans the
+    prediction interval for the true effect in a new study. Both are averaged over the moderator
+    values of the studies.
 
     Parameters
     ----------
-    results
-        What `predictive` takes, all of the same studies; or `Studies` alone.
+    results : Fit, frequentist result, dict, list, Analysis or Studies
+        One result, a dict or list of results for the same studies, or an analysis. A dict or list
+        may also hold an `EffectDistribution`. Pass `Studies` to draw the data without a model.
     model : str, optional
-        The name of the result that gives the weights, the shrunken effects and the subgroups'
-        means. By default it is an analysis's headline model, or the first that has random effects.
+        The name of the result that supplies the weights, the shrunken effects and the subgroup
+        means. The default is the headline model of an analysis, or else the first result with
+        random effects.
     shrunken : bool, default True
-        Show each study's true effect as that model estimates it, if it does.
+        Whether to show that model's estimate of each study's true effect, if it has one.
     weights : bool, default True
-        Show each study's share in that model's mean, if the mean is a weighted sum of the effects.
+        Whether to show each study's weight in that model. Weights are shown only if the pooled
+        effect is a weighted sum of the observed effects.
     counts : bool, default True
-        Show each group's events and total, or its mean, SD and size, if the data have them.
+        Whether to show each group's events and total, or its mean, SD and sample size, if the data
+        have them.
     by : str, optional
-        A column that forms subgroups. If it is a moderator of the model, each subgroup's diamond is
-        the mean at that value. Otherwise the fit, or a ``pool`` without moderators, is repeated
-        on each subgroup that has two studies and two clusters or more.
+        A column that defines subgroups. If it is a moderator of the model, each subgroup's diamond
+        is the model's mean at that value. Otherwise a Bayesian fit, or a result of ``pool`` without
+        moderators, is refitted to each subgroup that has at least two studies and, in a model with
+        clusters, two clusters.
     columns : list of str, optional
-        Columns of the data to print beside the labels.
+        Columns of the data to print beside the study labels.
     sort : str, optional
         A column that orders the studies, such as ``"year"``, ``"yi"`` or ``"se"``. By default a
-        forest keeps the data's order, and a caterpillar plot follows the effects.
+        forest plot keeps the order of the data, and a caterpillar plot is sorted by effect.
     level : float, default 0.95
-        Of every interval.
+        The level of every interval.
     limits : tuple of float, optional
-        The range of the axis in the units that people read. Arrows mark intervals that pass it.
-    kind : {"auto", "forest", "caterpillar"}
-        A caterpillar plot has no text for the studies. ``"auto"`` draws one for more than 150
-        studies, or for more than ``ax`` has room for.
-    ax : Axes, optional
-        Where to draw. The text lies outside it, so give its figure ``layout="constrained"``.
+        The back-transformed range of the axis, such as ``(0.1, 10)`` for a ratio. Arrowheads mark
+        the intervals that extend beyond it.
+    kind : {"auto", "forest", "caterpillar"}, default "auto"
+        A caterpillar plot has no text per study. ``"auto"`` draws one if there are more than 150
+        studies or, when ``ax`` is given, more than it has room for.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. The text lies outside them, so create their figure with
+        ``layout="constrained"``. By default a new figure is created.
 
     Returns
     -------
-    Axes
-        Its x coordinates are on the analysis scale.
+    matplotlib.axes.Axes
+        The axes, whose x coordinates are on the analysis scale.
 
     Examples
     --------

@@ -239,7 +239,7 @@ def common_studies(items: Sequence[Named]) -> Studies | None:
 
 
 def analysed_limits(limits: Any, measure: str | None) -> tuple[float, float]:
-    """An axis range that was given in the units that people read, on the analysis scale."""
+    """Convert back-transformed axis limits to the analysis scale."""
     scale = find_measure(measure)
     if np.shape(limits) == (2,):
         with np.errstate(all="ignore"):

@@ -41,24 +41,31 @@ class Parameter:
 def prior_posterior(
     fit: Any, *, parameters: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Array:
-    """Draw the prior and the posterior density of each parameter that has a prior.
+    """Draw the prior and posterior densities of each parameter that has a prior.
 
-    Both are on the analysis scale, and slopes are those of the standardised moderators, to which
-    the priors apply. A prior that is nearly level across the posterior had little say in it.
+    The densities are on the analysis scale. Slopes are those of the standardised moderators, to
+    which the priors apply. A prior that is nearly flat across the posterior had little influence on
+    it.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of an analysis, the headline model is drawn.
+        The fit to draw. For an analysis, the headline model is drawn.
     parameters : list of str, optional
-        Names such as ``"intercept"``, ``"tau"`` or ``"slope[dose]"``. By default the first 12.
-    ax : Axes, optional
-        Where to draw, if there is one parameter.
+        The parameters to draw, such as ``"intercept"``, ``"tau"`` or ``"slope[dose]"``. The default
+        is the first 12.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on, if there is only one parameter. By default a new figure is created.
 
     Returns
     -------
-    ndarray of Axes
-        One for each parameter.
+    numpy.ndarray of matplotlib.axes.Axes
+        One panel per parameter.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> panels = bm.plot.prior_posterior(fit, parameters=["intercept", "tau"])
     """
     fit = inputs.one_fit(fit)
     known = with_priors(fit)
@@ -189,21 +196,27 @@ def _draw_curves(ax: Axes, table: pd.DataFrame) -> dict[str, Any]:
 
 
 def trace(fit: Any, *, parameters: Sequence[str] | None = None) -> Array:
-    """Draw each parameter's chains, and beside them its running mean and 95% Monte Carlo interval.
+    """Draw each parameter's chains, beside its running mean and 95% Monte Carlo interval.
 
-    Chains that have converged overlap, and the interval closes in on a level line.
+    If the chains have converged, they overlap and the interval narrows around a horizontal line.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of an analysis, the headline model is drawn.
+        The fit to draw. For an analysis, the headline model is drawn.
     parameters : list of str, optional
-        Rows of `Fit.summary`. By default up to eight, slopes last.
+        The parameters to draw, named as in the rows of `Fit.summary`. The default is up to eight
+        parameters, with slopes last.
 
     Returns
     -------
-    ndarray of Axes
-        Shape (parameters, 2).
+    numpy.ndarray of matplotlib.axes.Axes
+        The panels, in two columns with one row per parameter.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> panels = bm.plot.trace(fit, parameters=["mu", "tau"])
     """
     fit = inputs.one_fit(fit)
     known = list(fit.scalars)
@@ -247,17 +260,29 @@ def _running(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def inclusion(fit: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw each term's posterior probability of being in the model, against the prior one.
+    """Draw each moderator term's posterior inclusion probability against the prior probability.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of a model with ``select=True``. Of an analysis, the headline model is drawn.
-    ax : Axes, optional
+        A fit of a model with ``select=True``. For an analysis, the headline model is drawn.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    References
+    ----------
+    George and McCulloch (1997). Approaches for Bayesian variable selection. Statistica Sinica 7,
+    339–373.
+
+    Examples
+    --------
+    >>> model = bm.TwoLevel(bm.datasets.load("bcg"), moderators=["ablat", "year"], select=True)
+    >>> ax = bm.plot.inclusion(model.fit(seed=1))
     """
     fit = inputs.one_fit(fit)
     if not fit.model.select:

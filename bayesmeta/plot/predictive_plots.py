@@ -46,33 +46,38 @@ def predictive(
     limits: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the distribution of the effect in a new study, as each method sees it.
+    """Draw the predictive distribution of the effect in a new study, under one or more methods.
 
-    Dots mark the modes. A curve that has other peaks too is smoothed, and the legend says so.
-    Under the curves, each method has a band for its middle half, a line for its central interval
-    and a notch at its median. A rug shows the studies, if all results have the same ones. A peak
-    so high that it would flatten the other curves is cut off, and the legend gives its height.
+    Dots mark the modes. A curve with other peaks that do not count as modes is smoothed, and the
+    legend says so. A peak so high that it would flatten the other curves is cut off, and the legend
+    gives its height.
+
+    Under the curves, each method has a bar for its central 50%, a line for its central interval and
+    a notch at its median. A rug shows the studies, if all the results have the same ones.
 
     Parameters
     ----------
-    results
-        A `Fit`, a frequentist result or an `EffectDistribution`; a dict or list of these; or an
-        `Analysis`, of which the six models that predict best are drawn.
-    at, variance
-        As for `Fit.predictive`, but without ``at`` the curves are averaged over the studies' own
-        moderators, as with ``"studies"``. Moderator values and a variance must apply to every
-        result.
+    results : Fit, frequentist result, EffectDistribution, dict, list or Analysis
+        One result, a dict or list of results, or an analysis. For an analysis, at most six models
+        are drawn: the headline model and those that predict best.
+    at : dict or "studies", optional
+        The moderator values of the new study, with any other moderators held at their means. They
+        must apply to every result. The default, like ``"studies"``, averages the curves over the
+        moderator values of the studies.
+    variance : float, default 0
+        A sampling variance to add, which gives the distributions of an observed effect. It cannot
+        be added to a kernel density estimate or an `EffectDistribution`.
     level : float, default 0.95
-        The share of effects within each interval.
+        The probability of the central intervals.
     limits : tuple of float, optional
-        The range of the axis in the units that people read, such as ``(0.1, 10)`` for a ratio.
-    ax : Axes, optional
-        Where to draw. By default, a new figure.
+        The back-transformed range of the axis, such as ``(0.1, 10)`` for a ratio.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
-        Its x coordinates are on the analysis scale.
+    matplotlib.axes.Axes
+        The axes, whose x coordinates are on the analysis scale.
 
     Examples
     --------
@@ -188,25 +193,32 @@ def _frame(ax: Axes, top: float, bottom: float, floor: float, level: float) -> N
 def predictive_check(
     fit: Any, *, replicates: int = 200, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Compare the observed effects with data sets that the fitted model generates.
+    """Draw a posterior predictive check of the distribution of the observed effects.
 
-    Each replicate has the studies' own moderators and sampling variances, and new true effects.
-    Data and replicates are smoothed by the same kernel, so a model that suits the data keeps the
-    black line mostly within the band.
+    Each replicated data set has the moderators and sampling variances of the studies, and new true
+    effects. The data and the replicates are smoothed with the same kernel. If the model suits the
+    data, the black line of the observed effects stays mostly within the band of the replicates.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of an analysis, the headline model is drawn.
+        The fit to draw. For an analysis, the headline model is drawn.
     replicates : int, default 200
-        How many data sets to generate; at least 20.
+        The number of data sets to generate, which must be at least 20.
     level : float, default 0.95
-        The share of replicates within the band at each point.
-    ax : Axes, optional
+        The proportion of the replicates that the band covers at each point.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes, whose x coordinates are on the analysis scale.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> ax = bm.plot.predictive_check(fit)
     """
     fit = inputs.one_fit(fit)
     copies = replicated(fit, validate.count("replicates", replicates, 20))
@@ -252,17 +264,28 @@ def smoothed(y: Array, v: Array, copies: Array, level: float) -> pd.DataFrame:
 
 
 def gmodel(result: GModelResult, *, ax: Axes | None = None) -> Axes:
-    """Draw g, the estimated density of true effects, with bars of one standard error.
+    """Draw a g-model's density of the true effects, with error bars of one standard error.
 
     Parameters
     ----------
     result : GModelResult
-        From `frequentist.gmodel`.
-    ax : Axes, optional
+        The result of `bayesmeta.frequentist.gmodel`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes, whose x coordinates are on the analysis scale.
+
+    References
+    ----------
+    Vilsmeier, "Empirical Bayes Meta-Analysis Through G-Modeling".
+
+    Examples
+    --------
+    >>> result = bm.frequentist.gmodel(bm.datasets.load("konstantopoulos2011"))
+    >>> ax = bm.plot.gmodel(result)
     """
     if not isinstance(result, GModelResult):
         raise InputError(f"Give what frequentist.gmodel() returns; got {type(result).__name__}.")
@@ -270,24 +293,32 @@ def gmodel(result: GModelResult, *, ax: Axes | None = None) -> Axes:
 
 
 def mixture_weights(*, sigma_omega: Sequence[float] = (0.05, 0.5, 1.0, 2.0)) -> Array:
-    """Show how the mixture gains modes as ``sigma_omega`` grows. This needs no data.
+    """Illustrate how the mixture gains modes as ``sigma_omega`` grows.
 
-    The upper row has the components' weights for a probit centred on 0.7, and the lower row the
-    density of effects. All columns share one arbitrary set of component means and variances.
+    The figure needs no data. The upper row shows the weights of the components for a probit centred
+    on 0.7, and the lower row shows the resulting density of effects. All columns share one
+    arbitrary set of component means and variances.
 
     Parameters
     ----------
-    sigma_omega : list of float
-        One column is drawn for each.
+    sigma_omega : sequence of float, default (0.05, 0.5, 1.0, 2.0)
+        The values to illustrate, one per column of the figure. Each must be positive and at most
+        100.
 
     Returns
     -------
-    ndarray of Axes
-        Shape (2, values of ``sigma_omega``).
+    numpy.ndarray of matplotlib.axes.Axes
+        The panels, in two rows with one column per value of ``sigma_omega``.
 
     References
     ----------
     Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", Figure 1.
+
+    Examples
+    --------
+    >>> panels = bm.plot.mixture_weights(sigma_omega=[0.1, 1, 2])
+    >>> panels.shape
+    (2, 3)
     """
     sigmas = [validate.positive("sigma_omega", x) for x in np.ravel(sigma_omega).tolist()]
     if not sigmas or max(sigmas) > _WIDEST:

@@ -17,21 +17,30 @@ _KINDS = {"dm": "conditional", "dm_marginal": "marginal"}
 
 
 def comparison(fits: Any, *, score: str = "dm", ax: Axes | None = None) -> Axes:
-    """Draw how well each model predicts, the best at the top.
+    """Draw the predictive score of each model, with the best model at the top.
 
     Parameters
     ----------
-    fits
-        A dict or list of fits of the same studies, or an `Analysis`.
-    score : {"dm", "dm_marginal", "elpd"}
-        A column of `compare`. D(m) is split into its two terms, with any 95% Monte Carlo
-        interval. ``"elpd"`` is the leave-one-study-out score's distance from the best, with two
-        standard errors of that difference on each side.
-    ax : Axes, optional
+    fits : dict of str to Fit, list of Fit or Analysis
+        Fits of the same studies.
+    score : {"dm", "dm_marginal", "elpd"}, default "dm"
+        The column of `compare` to draw. The conditional or marginal D(m) is split into its two
+        terms, and has a 95% Monte Carlo interval unless the fit is exact. ``"elpd"`` shows the
+        difference from the best leave-one-out score, with two standard errors of that difference on
+        each side.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> bcg = bm.datasets.load("bcg")
+    >>> fits = {"fixed": bm.FixedEffect(bcg).fit(seed=1), "random": bm.TwoLevel(bcg).fit(seed=1)}
+    >>> ax = bm.plot.comparison(fits, score="elpd")
     """
     validate.choice("score", score, [*_KINDS, "elpd"])
     items, known = inputs.named(fits), isinstance(fits, inputs.Headlined)
@@ -95,20 +104,28 @@ def _draw_elpd(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def outliers(fit: Any, *, kind: str = "conditional", ax: Axes | None = None) -> Axes:
-    """Draw each study's √D, its predictive error on the analysis scale, and mark the outliers.
+    """Draw each study's predictive error √D, and mark the outliers.
 
-    With more than 40 studies, only the most extreme are named.
+    √D is the square root of the study's contribution to D(m), and is on the analysis scale. With
+    more than 40 studies, only the most extreme are labelled.
 
     Parameters
     ----------
     fit : Fit or Analysis
-        Of an analysis, the headline model is drawn.
-    kind : {"conditional", "marginal"}
-        As for `Fit.dm`.
-    ax : Axes, optional
+        The fit to draw. For an analysis, the headline model is drawn.
+    kind : {"conditional", "marginal"}, default "conditional"
+        Whether each study is replicated given its own true effect, or with a new true effect.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is created.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The axes with the plot.
+
+    Examples
+    --------
+    >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
+    >>> ax = bm.plot.outliers(fit)
     """
     return inputs.one_fit(fit).dm(kind).plot(ax)

@@ -222,7 +222,9 @@ def _batch_parser(commands: Any) -> Any:
     models.add_argument("--moderators", metavar="F", help="a formula, fitted within each group")
     models.add_argument("--cluster", metavar="COLUMN", help="what clusters a group's effects")
     _add_grouping_options(models)
-    models.add_argument("--priors", choices=("published", "karabatsos"), help="default: scaled")
+    models.add_argument(
+        "--priors", choices=("published", "karabatsos"), help="default: scaled to each group"
+    )
     models.add_argument("--likelihood", choices=("normal", "exact"), help="default: normal")
     _add_bias_options(models, "every model")
     models.add_argument("--scores", action="store_true", help="add D(m) and leave-one-out scores")

@@ -84,7 +84,7 @@ def spikes(found: Interpretation) -> str:
     judged, names = found.shape is not None, enumerated(list(map(repr, found.spiky)))
     remedy = "" if judged else " A converged mixture with smooth=True can judge the shape."
     return (
-        f"The {'further ' if judged else ''}modes of {names} are no finding: that "
+        f"The {'further ' if judged else ''}modes of {names} should not be interpreted: that "
         f"model puts the effects on a few points, and so splits even normal ones.{remedy}"
     )
 

@@ -16,7 +16,8 @@ def settle(table: RawTable, *, drop: bool) -> None:
         raise error(table, drop=drop)
     faults, table.faults = table.faults, []
     for fault in faults:
-        table.leave_out(np.isin(table.rows, fault.rows), f"{fault.column!r} {fault.problem}")
+        reason = f"{table.name_column(fault.column)} {fault.problem}"
+        table.leave_out(np.isin(table.rows, fault.rows), reason)
 
 
 def error(table: RawTable, *, drop: bool, further: InputError | None = None) -> InputError:
@@ -41,4 +42,4 @@ def error(table: RawTable, *, drop: bool, further: InputError | None = None) -> 
 
 def _sentence(table: RawTable, fault: Fault) -> str:
     rows = table.name_rows(np.isin(table.rows, fault.rows))
-    return f"Column {fault.column!r} {fault.problem} in {rows}. {fault.remedy}"
+    return f"Column {table.name_column(fault.column)} {fault.problem} in {rows}. {fault.remedy}"

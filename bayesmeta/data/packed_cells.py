@@ -50,6 +50,7 @@ def unpack(table: RawTable, columns: list[str], wanted: Collection[str]) -> None
             whole = split is _split_fraction and "." not in "".join(texts)
             numbers, unreadable = cell_values.numbers(texts, "." if whole else table.decimal)
             table.columns[name] = np.array(texts, object) if unreadable.any() else numbers
+            table.split[name] = column
         table.record.note(f"Split {column!r} into {listing(names)}.")
 
 

@@ -156,6 +156,7 @@ class Values:
                 grouped = (values[size][above] % 1 > 0).any()
                 advice = f"If points group the thousands, give {option('decimal', ',')}."
                 problem = f"is above the total in {self._found.get(size)!r}"
+                problem = "is above its total" if self._found.get(size) in table.split else problem
                 refuse(events, above, problem, advice if grouped else "")
         if measure in ("ROM", "CVR"):
             remedy = "A ratio needs positive means; a difference such as SMD does not."

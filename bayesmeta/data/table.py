@@ -74,6 +74,7 @@ class RawTable:
     stacked: str | None = None  # the column that says which of several stacked tables a row is in
     labels: Array | None = None
     roles: dict[str, str] = field(default_factory=dict)
+    split: dict[str, str] = field(default_factory=dict)  # the column that each part came from
     left_out: list[tuple[int, str, str]] = field(default_factory=list)
     unselected: list[int] = field(default_factory=list)  # rows that a condition passed over
     faults: list[Fault] = field(default_factory=list)
@@ -180,6 +181,11 @@ class RawTable:
         """The cells, indexed by a file's row numbers so that any part of them keeps those."""
         index = pd.Index(self.rows, name=FILE_ROW) if self.in_file else self.index
         return pd.DataFrame(self.columns, index=index)
+
+    def name_column(self, column: str) -> str:
+        """As the user can find it in the table."""
+        whole = self.split.get(column)
+        return repr(column) if whole is None else f"{whole!r} (the part read as {column!r})"
 
     def name_rows(self, mask: Array) -> str:
         labelled = self.labels is not None and "label" in self.roles

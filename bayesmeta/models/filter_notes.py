@@ -34,9 +34,9 @@ def caveat(bias: PublicationBias | None, studies: Studies, cluster: str | None) 
         return ""
     return joined(
         f"The model has {bias.description(studies.measure)}. Its results are those of all "
-        "studies, published or not. A row of publication is the chance that a result is published, "
-        "relative to a significant one. Its prior keeps it below 1, so the model corrects a "
-        "little even without bias.",
+        "studies, published or not. Each publication[...] parameter is the chance that such a "
+        "result is published, relative to a significant one. Its prior keeps it below 1, so the "
+        "model corrects a little even without bias.",
         note_on_intervals(bias, studies),
         "" if cluster is None else _of_clusters(studies, cluster),
     )

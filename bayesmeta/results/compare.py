@@ -15,7 +15,7 @@ from bayesmeta.results.dm import predictive_error
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import CrossValidation, cross_validate, error_of_sum
 from bayesmeta.results.sentences import ranking_sentences
-from bayesmeta.util.display import Part, as_html, as_text, rounded
+from bayesmeta.util.display import Part, as_html, as_text, in_blocks, rounded
 from bayesmeta.util.errors import InputError, listing, warn
 
 Fits = Mapping[str, Fit] | Sequence[Fit] | Fit
@@ -53,7 +53,9 @@ class _Comparison(pd.DataFrame):
         return [shown, self.attrs.get("reading", "")]
 
     def __repr__(self) -> str:
-        return as_text(self._parts())
+        table, reading = self._parts()
+        assert isinstance(table, pd.DataFrame)
+        return as_text([*in_blocks(table), reading])
 
     def _repr_html_(self) -> str:
         return as_html(self._parts())

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 Part: TypeAlias = str | pd.DataFrame
+_WIDTH = 100
 
 
 class Printable(ABC):
@@ -60,9 +61,20 @@ def json_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return list(json.loads(json.dumps(table.to_dict("records")), parse_constant=lambda _: None))
 
 
+def in_blocks(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """The columns in as many tables as it takes to keep each within the width of the text."""
+    blocks: list[list[str]] = [[]]
+    for name in table:
+        wider = as_text([table[[*blocks[-1], name]]])
+        if blocks[-1] and max(map(len, wider.splitlines())) > _WIDTH:
+            blocks.append([])
+        blocks[-1].append(name)
+    return [table[names] for names in blocks]
+
+
 def as_text(parts: list[Part]) -> str:
     return "\n\n".join(
-        "\n".join(textwrap.fill(line, 100) for line in part.splitlines())
+        "\n".join(textwrap.fill(line, _WIDTH) for line in part.splitlines())
         if isinstance(part, str)
         else part.to_string(float_format=_cell, na_rep="", max_rows=60)
         for part in parts

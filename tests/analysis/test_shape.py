@@ -63,11 +63,11 @@ def test_the_spikes_of_precise_studies_are_no_finding(run, bcg):
     reading = run(bcg, "two-level", "mixture", "smooth").reading
     assert "finds one mode" in reading
     assert "So few studies (13)" in reading
-    assert "The further modes of 'mixture' are no finding" in reading
+    assert "The further modes of 'mixture' should not be interpreted" in reading
     alone = run(bcg, "two-level", "mixture").reading
     assert "finds" not in alone
     assert "smooth=True can judge the shape" in alone
-    assert "no finding" not in run(studies("bimodal35"), "mixture", "smooth").reading
+    assert "not be interpreted" not in run(studies("bimodal35"), "mixture", "smooth").reading
 
 
 def test_normal_effects_get_no_shape(run, evenly):

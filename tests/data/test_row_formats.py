@@ -173,3 +173,12 @@ def test_other_columns_that_share_a_name_with_a_format_are_left_alone(trials):
     frame = pd.DataFrame({"g": [0.2, 0.4], "se": [0.1, 0.2], "corr": 0.5, "SEM": [0, 1]})
     assert_allclose(bm.read_studies(frame).v, [0.01, 0.04])
     assert_allclose(bm.read_studies(frame.assign(SEM=0.3).drop(columns="se")).v, 0.09)
+
+
+def test_a_fault_in_a_split_cell_names_the_column_of_the_table():
+    frame = pd.DataFrame({"Treatment n/N": ["4/50", "6/40"], "Control n/N": ["9/50", "629/10"]})
+    named = r"'Control n/N' \(the part read as 'ci'\) is above its total"
+    with pytest.raises(bm.InputError, match=named):
+        bm.read_studies(frame, measure="RR")
+    with pytest.warns(bm.InputWarning, match=named):
+        bm.read_studies(frame, measure="RR", invalid="drop")

@@ -19,3 +19,9 @@ def test_a_model_is_worse_only_by_a_gap_both_large_and_sure(mcci, same_dm):
     }
     found = ranking(pd.DataFrame(columns, ["small", "best", "unsure", "worse"]))
     assert found == Ranking("small", "best", same_dm, ("small", "unsure"), ("worse",), ("unsure",))
+
+
+def test_a_comparison_prints_every_column_within_the_width_of_its_text(bcg, bcg_fit):
+    table = bm.compare({"a model with a long name": bcg_fit, "b": bm.FixedEffect(bcg).fit(seed=1)})
+    assert max(map(len, repr(table).splitlines())) <= 100
+    assert set(table.columns) <= set(repr(table).split())

@@ -27,6 +27,10 @@ _ORIGINS = {
     averaging.OF_SIGN: "No direction was given, so it is that of the pooled estimate; pass "
     "direction= if the field would favour another.",
 }
+_OUTSIDE = (
+    "That mean lies outside its interval, because the models with no effect have nearly all the "
+    "probability."
+)
 _CONFLICT = (
     "The priors do not suit these effects, which are far larger or more varied than they allow, so "
     "these results are not to be trusted. Choose priors in the effects' own units."
@@ -108,6 +112,7 @@ def reading(found: Average) -> str:
         reported_together(found.measure, found.means.loc[row], 0.0)
         for row in (averaging.AVERAGED, averaging.GIVEN_AN_EFFECT)
     )
+    centre, low, high = found.means.loc[averaging.AVERAGED]
     new = reported_together(found.measure, limits := found.new_study.interval(), 0.0)
     return "\n".join(
         [
@@ -122,6 +127,7 @@ def reading(found: Average) -> str:
             joined(
                 f"Averaged over all eight, the pooled {name} is {mean} (95% credible interval "
                 f"{lower} to {upper}).",
+                _OUTSIDE * (not low <= centre <= high),
                 "Given an effect, it is {} ({} to {}).".format(*given)
                 * (given != [mean, lower, upper]),
                 f"In a new study, the true {name} lies between {new[0]} and {new[1]} with 95% "

@@ -49,7 +49,8 @@ def sensitivity(
     without = _without_each(fit, units.cluster if units.clusters > 1 else cluster, budget)
     models, unclustered, skipped = _other_assumptions(fit.model)
     filtering = other_filter(fit, units)
-    rows = _table(fitted | _refit_all(fit, models | filtering.models | without, level))
+    work = "Refitting for the sensitivity analysis"
+    rows = _table(fitted | _refit_all(fit, models | filtering.models | without, level, work))
     found = measure, units, scope.overall(fit), rows, level, cut, len(without)
     return Sensitivity(*found, unclustered, skipped, filtering.note)
 
@@ -171,7 +172,7 @@ def cumulative(
     sizes = np.unique(np.linspace(k, 1, steps).round().astype(int))
     models = {labels[order[n - 1]]: fit.model.subset(np.sort(order[:n])) for n in sizes[:-1]}
     last = {labels[order[-1]]: _row(fit, level)}
-    rows = _table(_refit_all(fit, models, level) | last).rename_axis("up to")
+    rows = _table(_refit_all(fit, models, level, "Adding the studies") | last).rename_axis("up to")
     rows.insert(0, "k", sizes)
     if by is not None and by not in rows:
         rows.insert(0, by, keys[order[sizes - 1]].to_numpy())
@@ -190,13 +191,13 @@ def _rank(model: FittedModel) -> int:
     return int(np.linalg.matrix_rank(np.hstack(columns)))
 
 
-def _refit_all(fit: "Fit", models: Models, level: float) -> dict[str, Any]:
+def _refit_all(fit: "Fit", models: Models, level: float, work: str) -> dict[str, Any]:
     rows = {}
     if fit.nodes is not None:
         # No answer of an exact fit depends on its seed, not even where a check has to be sampled.
         fit = copy.copy(fit)
         fit.settings = replace(fit.settings, seed=0)
-    with fit.progress("Refitting for the sensitivity analysis", len(models)) as progress:
+    with fit.progress(work, len(models)) as progress:
         for name, model in models.items():
             rows[name] = _row(fit.refit(model, 0), level)
             progress.advance()

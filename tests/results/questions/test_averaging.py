@@ -160,3 +160,9 @@ def test_what_it_cannot_average_is_refused(bcg, bcg_fit):
     shares = bm.read_studies(pd.DataFrame({"xi": [3, 5, 9], "ni": 30}), measure="PLO")
     with pytest.raises(bm.InputError, match="no value of no effect"):
         fitted(shares).publication_bias()
+
+
+@pytest.mark.parametrize(("effect", "outside"), [(0.01, True), (0.5, False)])
+def test_a_mean_outside_its_interval_is_explained(effect, outside):
+    reading = fitted(made(np.full(40, effect), np.full(40, 0.002))).publication_bias().reading
+    assert ("lies outside its interval" in reading) == outside

@@ -9,6 +9,8 @@ from bayesmeta.plot import inputs
 from bayesmeta.plot.forest_plot import _densities
 from tests.support import made
 
+pytestmark = pytest.mark.long
+
 PAPER, SLOT = np.divmod(np.arange(96), 4)
 MODELS = ("three-level", "within", "between")
 

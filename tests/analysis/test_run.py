@@ -151,6 +151,7 @@ def test_bad_input_gives_one_message_and_no_output(tmp_path, capsys, words, mess
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_an_assumed_correlation_reaches_the_models(schools, capsys):
     words = "analyze --dataset konstantopoulos2011 --cluster district --correlation 0.5 --seed 1"
     assert main([*words.split(), "--json"]) == 0

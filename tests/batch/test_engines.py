@@ -15,6 +15,8 @@ from pandas.testing import assert_frame_equal
 import bayesmeta as bm
 from bayesmeta.batch import engines
 
+pytestmark = pytest.mark.long
+
 # As users write it: with no test of __name__.
 SCRIPT = """
 import pandas as pd, bayesmeta as bm

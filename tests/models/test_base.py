@@ -39,6 +39,7 @@ def works_everywhere(fit, folder):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_a_new_population(bcg, tmp_path):
     """Two half-normal SDs give their total a Rayleigh prior, and so tau² an exponential one."""
     (tmp_path / "set.toml").write_text('[models.new]\nmodel = "TwoSources"\n')

@@ -181,6 +181,7 @@ def test_the_densities_are_sums_over_all_assignments(assign, scales):
         assert effects.log_likelihood(batch)[0] == pytest.approx(each, abs=1e-7)
 
 
+@pytest.mark.long
 @FORMS
 def test_the_declaration_has_the_density_that_the_steps_assume(papers, assign):
     data = papers.with_correlation(cluster="sample", rho=0.5)
@@ -251,6 +252,7 @@ def test_a_saved_fit_comes_back_whole(papers, assign, tmp_path):
         assert free <= set(loaded.idata.posterior)
 
 
+@pytest.mark.long
 @FORMS
 def test_both_declarations_simulate_the_same_data(papers, assign):
     import pymc as pm

@@ -79,6 +79,7 @@ def test_the_reference_values(case):
         assert_mean(fit.scalars[x], case[x]["mean"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [x if i in (0, 3) else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(CASES)],

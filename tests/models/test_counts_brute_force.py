@@ -13,6 +13,8 @@ from bayesmeta.results.loo import refit_score
 from bayesmeta.util.errors import without_input_warnings
 from tests.support import assert_mean, mcse
 
+pytestmark = pytest.mark.long
+
 P, N = bm.Prior, 400_000
 FRAME = pd.DataFrame(
     {

@@ -9,6 +9,8 @@ from support import assert_mean, assert_same_mean, made, mcse, posterior
 
 import bayesmeta as bm
 
+pytestmark = pytest.mark.long
+
 WIDE = {"intercept": bm.Prior("Normal", mu=0, sigma=1), "tau": bm.Prior("HalfNormal", sigma=1)}
 #: What WIDE becomes after an observation of 0.5, with variance 1/24, of the intercept.
 NARROW = WIDE | {"intercept": bm.Prior("Normal", mu=0.48, sigma=0.2)}

@@ -70,6 +70,7 @@ def test_the_chains_take_over_from_the_grid_and_give_the_same(case, no_grid):
     assert_draws_match(fit, case)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case",
     [pytest.param(x, marks=[pytest.mark.slow] * (name(x) != "bcg-2")) for x in CASES],
@@ -182,6 +183,7 @@ def test_leaving_out_rows_of_a_cluster_integrates_its_effect_out(three_level):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["three_level", "mixture"])
 def test_the_declaration_has_the_density_that_the_scores_have(kind, request):
     import pymc as pm
@@ -231,6 +233,7 @@ def test_replicates_go_through_the_filter(kind, request):
     assert_mean(((given - fit.studies.y) ** 2).sum(axis=-1), fit.dm().value, fit.dm().error / 2)
 
 
+@pytest.mark.long
 def test_prior_replicates_go_through_the_filter():
     fixed = {"intercept": bm.Prior("Normal", sigma=1e-6)}
     found = bm.FixedEffect(SEVEN, priors=fixed, bias=BIAS).prior_predictive(draws=3000, seed=1)

@@ -10,6 +10,8 @@ from support import assert_mean, assert_same_mean, posterior, same_cluster
 
 import bayesmeta as bm
 
+pytestmark = pytest.mark.long
+
 UNCOMPILED = Mode(linker="py", optimizer="fast_compile")
 
 

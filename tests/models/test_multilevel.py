@@ -158,6 +158,7 @@ def test_the_marginal_declaration_is_the_dense_normal(rows):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("data", [PLAIN, pytest.param(DATA, marks=pytest.mark.slow)])
 def test_the_hierarchical_declaration_gives_the_same_posterior(data):
     import pymc as pm

@@ -146,6 +146,7 @@ def test_exact_fits_agree_with_a_plain_grid(measure, log_tau, k):
     assert factor == pytest.approx(evidence - alike, abs=1e-6)
 
 
+@pytest.mark.long
 def test_pymc_samples_the_log_t():
     studies = few("SMD")
     fit = bm.TwoLevel(studies, priors="published").fit(seed=1, sampler="pymc")

@@ -97,6 +97,7 @@ def test_it_is_saved_and_compared_and_drawn(fit, bcg_fit, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.long
 def test_a_model_set_takes_effects_through_to_the_report(bcg, fit, tmp_path):
     path = tmp_path / "models.toml"
     path.write_text('[models.heavy]\nmodel = "TwoLevel"\neffects = { dist = "StudentT", nu = 4 }\n')
@@ -123,6 +124,7 @@ def test_its_other_shape_is_the_normal(fit, bcg):
     assert repr(fit.model.other_shape()) == repr(bm.TwoLevel(bcg))
 
 
+@pytest.mark.long
 def test_an_outlier_on_the_short_side_of_a_skewed_family():
     """A tail that is too heavy would let tau shrink, and leave the outlier to it."""
     y, v = np.r_[0.1 * stats.norm.ppf((np.arange(60) + 0.5) / 60), -3], np.full(61, 0.002)

@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 
+import bayesmeta as bm
 from bayesmeta.results.compare import Ranking, ranking
 
 

@@ -19,6 +19,8 @@ from bayesmeta.samplers.pymc import PyMCSampler
 from bayesmeta.util import forks
 from bayesmeta.util.progress import Progress
 
+pytestmark = pytest.mark.long
+
 Y = np.array([0.3, -0.2, 0.9, 1.4])
 
 

@@ -11,6 +11,8 @@ from bayesmeta.samplers.mixture.truncated import MixtureStep, TruncatedSampler
 from bayesmeta.util import forks
 from bayesmeta.util.progress import Progress
 
+pytestmark = pytest.mark.long
+
 
 def mixture(mean=0.0, sd=1.0, **options):
     data = made([0.3, -0.2, 0.9, 0.5, 1.4, 0.1, 0.6], np.linspace(0.05, 0.2, 7))

@@ -94,6 +94,16 @@ def estimators(records: pd.DataFrame) -> Iterator[Row]:
         }
 
 
+def mirrored() -> Iterator[Row]:
+    """How far swapping the groups is from mirroring g, since the penalty is not symmetric."""
+    for name in bm.datasets.catalog().index:
+        studies = bm.datasets.load(name)
+        frames = (pd.DataFrame({"yi": sign * studies.y, "vi": studies.v}) for sign in (1, -1))
+        one, other = (frequentist.gmodel(bm.read_studies(frame)) for frame in frames)
+        shift, change = abs(one.mu + other.mu) / one.se, 100 * abs(other.tau2 / one.tau2 - 1)
+        yield {"data": name, "k": len(studies), "mean, in SEs": shift, "tau2, %": change}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
@@ -110,6 +120,7 @@ def main() -> None:
             for index in range(options.replications):
                 records += [{"k": k, "true": tau2, **r} for r in replicate(k, tau2, rng, index)]
                 progress.advance()
+    save("gmodel-direction", mirrored())
     table = pd.DataFrame(records)
     save("vilsmeier-estimators", estimators(table))
     covered = table.groupby(["k", "true"])[["mu", "tau2"]].agg(share).add_suffix(" covered")

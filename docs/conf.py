@@ -16,16 +16,22 @@ templates_path = ["_templates"]
 
 # The tutorials show their stored outputs. `make notebooks` runs them.
 nb_execution_mode = "off"
-myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+
+
+def _members(cls):
+    found = public_signatures.members(cls).items()
+    return [(name, "method" if inspect.isfunction(x) else "property") for name, x in found]
+
+
 _classes = [value for _, value in public_signatures.exported() if inspect.isclass(value)]
 autosummary_context = {
-    "public": {x.__name__: list(public_signatures.members(x)) for x in _classes},
+    "public": {x.__name__: _members(x) for x in _classes},
     "made_by_users": [x.__name__ for x in _classes if public_signatures.is_made_by_users(x)],
 }
 

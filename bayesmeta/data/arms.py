@@ -25,7 +25,7 @@ ADDED = "added"
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """They go by row number, and stay in the table's order of arms even where it was reversed."""
+    """Summaries by row number. The arms keep the table's order, even in reversed rows."""
 
     rows: Array
     #: By summary, converted but not corrected. NaN where a row lacks it.
@@ -45,7 +45,7 @@ class Arms:
         return replace(self, cells=cells, columns={**other.columns, **self.columns})
 
     def at(self, rows: Array) -> "Arms":
-        """Those of the rows with these numbers."""
+        """The arms of the rows with these numbers."""
         places = pd.Index(self.rows).get_indexer(rows)
         cells = {name: x[places] for name, x in self.cells.items()}
         return Arms(rows, cells, self.columns, tuple(np.intersect1d(self.turned, rows).tolist()))

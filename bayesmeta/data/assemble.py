@@ -18,7 +18,7 @@ from bayesmeta.data.tallies import Tallies
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
 
-# The largest size that each measure can have; beyond it are percentages and slips.
+# The range of each measure. Values outside it are percentages or slips.
 _BOUNDS = {"COR": (-1, 1), "RD": (-1, 1), "PR": (0, 1)}
 REVERSED = "Reversed the effect of"
 

@@ -14,7 +14,8 @@ from bayesmeta.data.cochrane_readings import (
     possible_readings,
 )
 from bayesmeta.data.effects import Effects, Request
-from bayesmeta.data.io.cochrane import SETTINGS, Analysis
+from bayesmeta.data.io.archive import SETTINGS
+from bayesmeta.data.io.cochrane import Analysis
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.origins import Basis, Origin
 from bayesmeta.data.phrases import option, where_option
@@ -104,7 +105,7 @@ def _unchecked(
         usable = [r for r in readings if r.defined.any() and not r.is_raw]
         usable = [r for r in usable if (r.basis is Basis.LOGRANK) == analysis.logrank]
     elif has_results or any(r.is_raw for r in usable):
-        # Beside means, the counts are idle zeros.
+        # Beside means, the counts are unused zeros.
         basis = Basis.MEANS if _has_means(table) else Basis.COUNTS
         usable = [r for r in usable if r.basis is basis]
     else:

@@ -14,7 +14,6 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows, option, summary_option
 from bayesmeta.data.studies import Studies
 from bayesmeta.data.summaries import ADD, from_summaries
-from bayesmeta.data.table import RawTable
 from bayesmeta.data.tallies import Tallies
 from bayesmeta.util.errors import InputError, enumerated, listing, warn
 from bayesmeta.util.types import Array
@@ -27,7 +26,7 @@ _RARE = 0.1
 
 
 class Counts(NamedTuple):
-    """Turned as the effects are: a reversed row has its groups, or its outcomes, exchanged."""
+    """Counts that face as the effects do: a reversed row has its groups or outcomes exchanged."""
 
     measure: str
     #: Shape (groups, studies), with one group or two. For a rate, the size is the time at risk.
@@ -75,7 +74,7 @@ class Counts(NamedTuple):
         return self.corrected(ADD * self.empty)
 
     def corrected(self, add: Array | float) -> tuple[Array, Array]:
-        """The effects and variances with so much added to each cell."""
+        """The effects and variances with ``add`` added to each cell."""
         events, sizes = self.events + add, self.sizes + 2 * add * (not self.is_rate)
         return FORMULAS[self.measure][0](
             *(x for own in zip(events, sizes, strict=True) for x in own)
@@ -86,7 +85,7 @@ class Counts(NamedTuple):
 
 
 def counts_of(studies: Studies, user: str, measures: Sequence[str] = COUNTED) -> Counts:
-    """Whole counts that give each row's effect. ``user`` needs them, in one of ``measures``."""
+    """Whole counts that give each row's effect. ``user`` names the caller in errors."""
     measure = _measure(studies, user, measures)
     tallies = studies.tallies or _read_again(studies, measure, user)
     places = tallies.places(studies.indexed.index)
@@ -177,14 +176,9 @@ def _measure(studies: Studies, user: str, measures: Sequence[str]) -> str:
     raise InputError(f"{takes}, but these studies have {measure}. {remedy}")
 
 
-def _table(studies: Studies) -> RawTable:
-    columns = {str(name): x.to_numpy() for name, x in studies.indexed.items()}
-    return RawTable(columns, studies.indexed.index.to_numpy(), studies.in_file)
-
-
 def _read_again(studies: Studies, measure: str, user: str) -> Tallies:
     """For studies that kept no counts: the table had none, or an earlier release saved them."""
-    table, usable = _table(studies), summary_columns.usable(measure)
+    table, usable = studies.raw_table(), summary_columns.usable(measure)
     used = {name: c for name, c in studies.roles if name in usable and c in table.columns}
     found = summary_columns.find(table, measure, used)
     if not summary_columns.open_routes(measure, found):
@@ -213,7 +207,7 @@ def _named(columns: Sequence[str]) -> str:
 
 
 def _absent(studies: Studies, columns: Sequence[str], rows: Array, user: str) -> InputError:
-    table = _table(studies)
+    table = studies.raw_table()
     blank = [c for c in columns if c in table.columns and not table.filled(c)[rows].all()]
     return InputError(
         f"{user} needs every study's counts, but those in {_named(blank or columns)} are "
@@ -224,7 +218,7 @@ def _absent(studies: Studies, columns: Sequence[str], rows: Array, user: str) ->
 
 def _broken(studies: Studies, columns: Sequence[str], broken: Array, user: str) -> InputError:
     # A reversed row has its groups exchanged, so the table itself says which columns are at fault.
-    table, rows = _table(studies), np.asarray(broken.any(axis=0))
+    table, rows = studies.raw_table(), np.asarray(broken.any(axis=0))
     named = [c for c in columns if c in table.columns and (table.numbers(c)[rows] % 1 > 0).any()]
     named = named or [c for c, bad in zip(columns, broken, strict=True) if bad.any()]
     return InputError(
@@ -237,7 +231,7 @@ def _broken(studies: Studies, columns: Sequence[str], broken: Array, user: str) 
 def _require_same_effects(
     studies: Studies, counts: Counts, given: Array, columns: Sequence[str], user: str
 ) -> None:
-    """Hold the estimates that a table gives against the counts beside them."""
+    """Refuse estimates that the counts beside them contradict."""
     y, v, (usual, variance) = studies.y, studies.v, counts.estimates()
     if not (given := given & (np.abs(y - usual) + np.abs(v / variance - 1) > 1e-7)).any():
         return

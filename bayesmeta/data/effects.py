@@ -19,10 +19,10 @@ from bayesmeta.util.types import Array
 
 @dataclass(frozen=True)
 class AssumedCorrelation:
-    """That between the two occasions of a paired design, for the rows that do not report it."""
+    """The correlation between the occasions of a paired design, for rows that lack one."""
 
     value: float
-    summary: ClassVar[str] = "ri"  # the one that it stands in for
+    summary: ClassVar[str] = "ri"  # the summary that it stands in for
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Request:
     unit_stated: bool = False
 
     def available(self, found: Iterable[str]) -> set[str]:
-        """The summaries that have a column, and the one that is assumed."""
+        """The summaries that have a column, and any that is assumed."""
         return {*found} if self.assumed is None else {*found, self.assumed.summary}
 
 

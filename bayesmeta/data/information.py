@@ -7,7 +7,6 @@ import numpy as np
 from bayesmeta.data import summary_columns
 from bayesmeta.data.arithmetic import FORMULAS
 from bayesmeta.data.studies import Studies
-from bayesmeta.data.table import RawTable
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.types import Array
 
@@ -42,9 +41,8 @@ def estimated(studies: Studies) -> Unit | None:
 def _sizes(studies: Studies) -> Array | None:
     if studies.measure not in FORMULAS:
         return None
-    columns = {str(name): x.to_numpy() for name, x in studies.indexed.items()}
-    table = RawTable(columns, studies.indexed.index.to_numpy(), False)
-    found = {role: column for role, column in studies.roles if column in columns}
+    table = studies.raw_table()
+    found = {role: column for role, column in studies.roles if column in table.columns}
     if not any(found.keys() >= set(names) for names in _SIZES):
         found = summary_columns.find(table, studies.measure, {})
     names = next((names for names in _SIZES if found.keys() >= set(names)), None)

@@ -33,7 +33,7 @@ def common_correlation(v: Array, codes: Array, rho: float) -> Any:
 
 
 def aligned(name: str, matrix: Any, labels: Sequence[str]) -> Any:
-    """A user's symmetric matrix as a sparse one, in the order of ``labels``.
+    """A user's square matrix as a sparse one, in the order of ``labels``.
 
     A labelled DataFrame is matched by label and may cover further studies. Anything else must
     have one row per study, in the same order.
@@ -194,19 +194,20 @@ def require_positive_definite(name: str, matrix: Any, labels: Sequence[str]) -> 
 
 
 def is_labelled(matrix: Any) -> bool:
-    return isinstance(matrix, pd.DataFrame) and not all(map(_counts_from_zero, matrix.axes))
+    return isinstance(matrix, pd.DataFrame) and not all(map(counts_from_zero, matrix.axes))
 
 
-def _counts_from_zero(axis: pd.Index) -> bool:
+def counts_from_zero(axis: pd.Index) -> bool:
+    """Whether the axis has pandas' default numbering, and so no labels."""
     return isinstance(axis, pd.RangeIndex) and axis.start == 0
 
 
 def _by_label(name: str, matrix: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     if len(matrix.index) == len(matrix.columns):
         # With labels on one side only, as from a CSV file, the other side is in the same order.
-        if _counts_from_zero(matrix.index):
+        if counts_from_zero(matrix.index):
             matrix = matrix.set_axis(matrix.columns, axis=0)
-        elif _counts_from_zero(matrix.columns):
+        elif counts_from_zero(matrix.columns):
             matrix = matrix.set_axis(matrix.index, axis=1)
     matrix = matrix.rename(index=str, columns=str)
     for side in (matrix.index, matrix.columns):

@@ -15,7 +15,7 @@ At: TypeAlias = Mapping[str, Any] | Literal["studies"] | None
 
 
 class Places(NamedTuple):
-    """Standardised rows of the mean's design, and of the weights' if the model has that too."""
+    """Standardised rows of the mean's design, and of the weights' design if there is one."""
 
     x: Array  # (places, terms)
     w: Array

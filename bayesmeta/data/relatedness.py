@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesmeta.data import cell_values, limits
 from bayesmeta.data.io.source import read_cells
+from bayesmeta.data.matrices import counts_from_zero
 from bayesmeta.data.phrases import excerpt
 from bayesmeta.data.table import as_text
 from bayesmeta.util.errors import InputError, listing
@@ -61,7 +62,7 @@ def _label(cell: str) -> str:
 
 
 def labelled(matrix: Any, name: str) -> pd.DataFrame:
-    """The user's matrix for a grouping, with text on both sides."""
+    """The user's matrix for a grouping, with text labels on both axes."""
     if isinstance(matrix, str | os.PathLike):
         return read_correlation(matrix)
     if (
@@ -71,7 +72,7 @@ def labelled(matrix: Any, name: str) -> pd.DataFrame:
     ):
         matrix = matrix.set_index(matrix.columns[0])
     sides = matrix.axes if isinstance(matrix, pd.DataFrame) else []
-    named = [side for side in sides if not (isinstance(side, pd.RangeIndex) and side.start == 0)]
+    named = [side for side in sides if not counts_from_zero(side)]
     if not named:
         raise InputError(
             f"related[{name!r}] has no labels, so its rows cannot be matched to the levels of "
@@ -83,7 +84,7 @@ def labelled(matrix: Any, name: str) -> pd.DataFrame:
 
 
 def for_levels(matrix: pd.DataFrame, levels: Sequence[str], name: str) -> pd.DataFrame:
-    """The part of a `labelled` matrix for these levels, once it is a correlation matrix."""
+    """The part of a `labelled` matrix for these levels, checked to be a correlation matrix."""
     title = f"related[{name!r}]"
     remedy = "Analyse fewer of them at once."
     limits.require(len(levels), limits.LINKED_STUDIES, f"levels of {name!r} to relate", remedy)

@@ -17,7 +17,7 @@ from bayesmeta.util.errors import enumerated
 from bayesmeta.util.types import Array
 
 _ROUNDING = 1e-9
-#: Labels look nested if at least so many outer levels, and this share of them, count from 1.
+#: Labels look nested if at least this many outer levels, and this share of them, count from 1.
 _FEWEST_PARENTS, _RESTARTING = 3, 0.75
 
 
@@ -38,12 +38,13 @@ class Tangle(NamedTuple):
                 else "it has one level"
             )
             return f"The design says nothing of the variance of {self.name!r}, because {cause}."
-        names = enumerated([_spoken(name) for name in (self.name, *self.others)])
+        names = enumerated([spoken(name) for name in (self.name, *self.others)])
         known = ": only their sum is known" * self.alike
         return f"The design cannot separate the variance {names}{known}."
 
 
-def _spoken(name: str) -> str:
+def spoken(name: str) -> str:
+    """The words that follow "the variance" for a grouping."""
     return "of single effects (within)" if name == WITHIN else f"of {name!r}"
 
 

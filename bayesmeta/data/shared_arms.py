@@ -9,7 +9,6 @@ from bayesmeta.data import summary_columns
 from bayesmeta.data.arms import ADDED, SUMMARIES, Arms
 from bayesmeta.data.phrases import summary_option
 from bayesmeta.data.studies import Studies
-from bayesmeta.data.table import RawTable
 from bayesmeta.util.errors import InputError, enumerated, warn
 from bayesmeta.util.types import Array
 
@@ -82,14 +81,13 @@ def comparisons(studies: Studies, rows: Array) -> Comparisons:
 def _sizes(studies: Studies, names: list[str]) -> Arms:
     """Sizes that stand beside given estimates, where reading had no use for them."""
     assert studies.arms is not None
-    columns = {str(name): x.to_numpy() for name, x in studies.indexed.items()}
-    table = RawTable(columns, studies.indexed.index.to_numpy(), studies.in_file)
+    table = studies.raw_table()
     if studies.arms.columns.keys() >= set(names):
         found = {name: studies.arms.columns[name] for name in names}
     else:
         found = summary_columns.find(table, str(studies.measure), {})
-    cells = {name: table.numbers(found[name]) for name in names if found.get(name) in columns}
-    # A size that was a sum goes by the column of non-events, which is no size.
+    cells = {name: table.numbers(found[name]) for name in names if found.get(name) in table.columns}
+    # A size that was summed is recorded under the column of non-events, which is not a size.
     read = studies.arms.at(table.rows).cells
     cells = {name: x for name, x in cells.items() if not (np.abs(x - read.get(name, x)) > 0).any()}
     return Arms(table.rows, cells, {name: found[name] for name in cells})

@@ -12,12 +12,13 @@ from bayesmeta.data.table import as_text
 from bayesmeta.util.types import Array
 
 _FEWEST, _MOST_EXPLAINED = 5, 3
-#: A stray lies so many predictive SDs from the others' mean, and so many times as far as any of
-#: them. Ratios have no units and seldom stray in sound data, so less is asked of them.
+#: A stray exceeds two limits: its distance from the others' mean in predictive SDs, and that
+#: distance as a multiple of the largest of theirs. Ratios have no units and seldom stray in sound
+#: data, so their limits are lower.
 _RATIOS, _OTHERS = (4.0, 2.0), (6.0, 3.0)
-#: However many rows lie this many robust SDs from the median, all of them are strays.
+#: Every row that lies this many robust SDs from the median is a stray, however many do.
 _ABSURD = 12.0
-#: A corrected value fits when it lies within so many predictive SDs of the others' mean.
+#: A corrected value fits when it lies within this many predictive SDs of the others' mean.
 _FITS = 3.0
 _CODES = (99, 999, 9999, 99999)
 
@@ -55,7 +56,7 @@ def _variances(studies: Studies) -> Array:
 
 
 def sentences(studies: Studies) -> Iterator[str]:
-    """One for each stray, with its likely cause; or one for all, if there are many."""
+    """A sentence for each stray, with its likely cause; or one for all, if there are many."""
     y, v, far = studies.y, _variances(studies), strays(studies)
     if far.sum() > _MOST_EXPLAINED:
         yield (

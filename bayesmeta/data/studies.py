@@ -12,6 +12,7 @@ from bayesmeta.data import cell_values, column_names, matrices
 from bayesmeta.data.arms import Arms
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import name_rows
+from bayesmeta.data.table import RawTable
 from bayesmeta.data.tallies import Tallies
 from bayesmeta.util import validate
 from bayesmeta.util.display import as_html
@@ -310,6 +311,11 @@ class Studies:
         return self.indexed[
             GIVEN_LABELS if name == "study" and GIVEN_LABELS in self.indexed else name
         ]
+
+    def raw_table(self) -> RawTable:
+        """The columns as the readers take them, to look for summaries after reading."""
+        columns = {str(name): x.to_numpy() for name, x in self.indexed.items()}
+        return RawTable(columns, self.indexed.index.to_numpy(), self.in_file)
 
     def cluster_codes(self, cluster: str) -> Array:
         """Cluster numbers from 0, in order of first appearance."""

@@ -72,7 +72,7 @@ def from_summaries(
 
 
 def _list_assumption(table: RawTable, assumed: AssumedCorrelation) -> None:
-    """It comes last among the roles, next to the column whose gaps it fills."""
+    """List the assumed correlation last among the roles, after the column whose gaps it fills."""
     if assumed.summary in table.roles:
         table.roles[assumed.summary] = table.roles.pop(assumed.summary)
     table.roles["assumed r"] = f"{assumed.value:g}"
@@ -128,7 +128,7 @@ def _arms(
     if measure not in SUMMARIES:
         return None
     names = [name for arm in SUMMARIES[measure] for name in arm if name in values]
-    # A total that is a sum goes by its non-events.
+    # A summed total is recorded under its column of non-events.
     needs = {n: route.ways[n][0].needs[-1 if n in TOTALS.values() else 0] for n in names}
     return Arms(table.rows, {n: values[n] for n in names}, {n: found[needs[n]] for n in names})
 
@@ -145,7 +145,7 @@ def _tallies(
         for name in cells.keys() & TOTALS.keys():
             whole = settled(cells[name], cells[TOTALS[name]])
             cells[name] = np.where(from_shares, whole, cells[name])
-    # A total that is a sum goes by its non-events, and events from a share by that share.
+    # A summed total is recorded under its non-events' column, and events under their share's.
     sources = {
         name: found[ways[0].needs[0 if name in EVENTS else -1]] for name, ways in route.ways.items()
     }
@@ -208,7 +208,7 @@ def _signed(table: RawTable, found: Mapping[str, str], name: str, x: Array) -> A
 
 
 def _correct_zeros(table: RawTable, values: dict[str, Array], add: float) -> Array:
-    """Add to every cell of the studies that have an empty one, and say how much to each."""
+    """Add to every cell of the studies that have an empty one, and return the amounts."""
     events = [name for name in EVENTS if name in values]
     totals = {name: TOTALS[name] for name in events if TOTALS.get(name) in values}
     complete = ~np.isnan(list(values.values())).any(axis=0)

@@ -13,7 +13,7 @@ from bayesmeta.util.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Tallies:
-    """They go by row number, so all subsets of some studies share them, left-out rows included."""
+    """Counts by row number, left-out rows included, so that all subsets can share them."""
 
     rows: Array
     #: Each group's events and then its size, shape (2 or 4, rows). NaN where they are unusable.

@@ -18,7 +18,7 @@ _MOST_EXACT = 150
 
 
 class Regression(NamedTuple):
-    """Of the effects on a power of their standard errors: 1 for PET, and 2 for PEESE."""
+    """A regression of the effects on a power of their standard errors: 1 for PET, 2 for PEESE."""
 
     #: The effect at no sampling error, with its confidence interval and standard error.
     estimate: float

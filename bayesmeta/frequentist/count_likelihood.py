@@ -41,7 +41,7 @@ class Point(NamedTuple):
     value: float
     #: The profile's slope in τ².
     slope: float
-    #: Of β and then τ². At τ² = 0 it is that of β alone.
+    #: The observed information of β and then τ², or of β alone at τ² = 0.
     information: Array
 
     def beta_at(self, tau2: float) -> Array:

@@ -19,10 +19,10 @@ from bayesmeta.util.types import Array
 
 #: The step in log(τ² + min v) of the scan.
 _STEP = 0.25
-#: The scan ends at so many times the effects' variance. There the published tail of a normal
+#: The scan ends at this multiple of the effects' variance. There the published tail of a normal
 #: distribution is all but exponential, and the likelihood all but level.
 _WIDEST = 1e3
-#: It ends sooner once the log likelihood is so far below its best that it cannot return.
+#: It ends sooner once the log likelihood is this far below its best, too far to return.
 _HOPELESS = 25.0
 _MOST_STEPS = 200
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
@@ -124,7 +124,7 @@ class FilterModel:
         for side in grid[:middle][::-1], grid[middle + 1 :]:
             for tau2 in side:
                 last = points[-1]
-                # Narrowing every density can raise the log likelihood by about so much at most.
+                # Narrowing every density can raise the log likelihood by about this much at most.
                 room = np.log1p(last.tau2 / self.v).sum() / 2 if tau2 < last.tau2 else 0.0
                 if last.value + room + _HOPELESS < max(point.value for point in points):
                     break
@@ -173,7 +173,7 @@ class FilterModel:
 
 
 def covariance(point: Point) -> Array:
-    """Of ``theta``, by the observed information. A τ² of 0 is treated as known."""
+    """The covariance of ``theta``, by the observed information. A τ² of 0 is treated as known."""
     n = len(point.theta)
     information = point.information if point.tau2 else point.information[:n, :n]
     if not (np.diag(information) > 0).all():

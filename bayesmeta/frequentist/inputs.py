@@ -44,7 +44,7 @@ def independent(source: Any, caller: str) -> Studies:
 
 
 def prepare(studies: Studies, moderators: Moderators, *, spare: int, user: str) -> Sample:
-    """The sample, once it has ``spare`` more studies than coefficients. ``user`` needs them."""
+    """Require ``spare`` more studies than coefficients. ``user`` names the caller in errors."""
     if columns := formula_columns(moderators, studies.indexed.columns):
         studies = studies.complete(columns)
     design = build_design(studies, moderators)

@@ -344,7 +344,7 @@ def _knapp_hartung(sample: Sample, tau2: float) -> float:
 def _notes(
     tau2: float, rivals: tuple[float, ...], inflation: float, empty: bool
 ) -> tuple[str, ...]:
-    """``empty`` says that the Q-profile interval for τ² is."""
+    """``empty`` says whether the Q-profile interval for τ² is empty."""
     notes = []
     if tau2 == 0:
         notes.append(boundary_note(empty))

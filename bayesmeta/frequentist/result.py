@@ -318,7 +318,7 @@ class NormalResult(Printable):
         return self._prediction_df is None or self._prediction_df >= 1
 
     def over_studies(self, changes: Mapping[str, Any], variance: float = 0.0) -> EffectDistribution:
-        """The prediction over the studies' own moderators, but for those that ``changes`` sets."""
+        """The prediction over the studies' own moderators, except those that ``changes`` sets."""
         where, shares = places.of_studies([self.sample.design], changes)
         return self._mixed(where.x, shares, variance)
 

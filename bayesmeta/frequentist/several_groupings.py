@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesmeta.data import separability
-from bayesmeta.data.groupings import Grouping
+from bayesmeta.data.groupings import WITHIN, Grouping
 from bayesmeta.data.separability import Tangle
 from bayesmeta.frequentist.inputs import Sample
 from bayesmeta.frequentist.variance_components import Profile, maximise
@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
     profile: Profile
     #: Where the profile is highest.
     point: Array
-    #: Each grouping's and then the effects' own. NaN marks one that cannot be estimated.
+    #: Each grouping's variance and then the effects' own. NaN where it cannot be estimated.
     variances: Array
     converged: bool
     notes: list[str]
@@ -46,7 +46,7 @@ def estimate(
     found = maximise(profile, directions, small, _STEP)
     point = found.components @ directions
     variances = np.where(np.r_[free[:-1], True], point, np.nan)
-    names = [*(f"of {g.name!r}" for g in groupings), "of single effects (within)"]
+    names = [*(separability.spoken(g.name) for g in groupings), separability.spoken(WITHIN)]
     notes = _at_zero([name for name, x in zip(names, free & (point == 0), strict=True) if x])
     doubts = [*map(_left_out, tangles), *separability.restarts(groupings)]
     return Estimate(profile, point, variances, found.converged, notes, doubts)
@@ -90,7 +90,7 @@ def between_df(x: Array, codes: Array) -> tuple[int, int]:
 
 
 def prediction_df(x: Array, groupings: Sequence[Grouping], variances: Array) -> int:
-    """That of the clusters, or Satterthwaite's for the total variance if other levels are few."""
+    """The clusters' degrees of freedom, or Satterthwaite's for the total variance if fewer."""
     df = np.array([between_df(x, g.codes)[0] - 1 for g in groupings])
     variances = np.nan_to_num(variances)
     if not variances[1:-1].any():

@@ -91,7 +91,7 @@ def count(deviations: Array, estimator: str) -> Count:
 
 
 def _wilcoxon_variance(n: int, k0: float) -> float:
-    """Of the sum of the positive ranks among n studies, when k0 more were suppressed."""
+    """The variance of the sum of positive ranks among n studies, when k0 more were suppressed."""
     suppressed = k0 * (10 * k0**2 + (27 - 18 * n) * k0 + 6 * n**2 - 18 * n + 17)
     return max(n * (n + 1) * (2 * n + 1) + suppressed, 0.0) / 24
 

@@ -13,7 +13,7 @@ from bayesmeta.util.types import Array
 _SCAN_POINTS = {1: 100, 2: 18}
 _STARTS = 4
 _DIFFERENCE = 2e-5
-#: With more components than a scan can cover, so many shares of the variance are tried for each.
+#: With more components than a scan can cover, this many splits are tried per component.
 _SPLITS = 16
 
 #: Takes Z, and gives the map from n points, (n, variances), to log|Σ| and ZᵀΣ⁻¹Z.

@@ -59,7 +59,7 @@ def relative_efficiency(log_likelihood: Array) -> float:
     return share if np.isfinite(share) else 1.0
 
 
-def smoothed_weights(log_likelihood: Array, efficiency: float = 1.0) -> tuple[Array, float]:
+def smoothed_weights(log_likelihood: Array, efficiency: float) -> tuple[Array, float]:
     """Pareto-smoothed, normalised log weights that leave one term out, and the Pareto k.
 
     The lower the draws' relative ``efficiency``, the longer the tail that is smoothed.

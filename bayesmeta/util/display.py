@@ -27,7 +27,7 @@ class Printable(ABC):
 
 
 def rounded(value: float, digits: int = 3, error: float = 0.0) -> str:
-    """A number to so many significant digits, without an exponent at everyday sizes.
+    """A number to ``digits`` significant digits, without an exponent at everyday sizes.
 
     With a Monte Carlo half-width as ``error``, it stops at the last decimal place that is no
     smaller than that. Where that leaves no decimals, a number that exceeds its error keeps its
@@ -38,7 +38,7 @@ def rounded(value: float, digits: int = 3, error: float = 0.0) -> str:
         place = math.ceil(math.log10(min(error, 1e300)))
         if place >= 0 and abs(value) > error:
             place = min(place, first)
-        # Past so many digits a whole number is printed in full, unless its error forbids that.
+        # Past ``digits`` digits a whole number is printed in full, unless its error forbids that.
         if place > first - digits + 1 or (place > 0 and abs(value) < 1e9):
             return _to_place(round(value, -place), place)
     if 10**digits - 0.5 <= abs(value) < 1e9:

@@ -14,7 +14,7 @@ from bayesmeta.util.machine import cores
 from bayesmeta.util.progress import Progress
 
 Result = TypeVar("Result")
-#: Tells of so many more iterations done.
+#: Called with the number of iterations done since its last call.
 Tick = Callable[[int], None]
 
 _REPORT_EVERY = 0.1  # seconds

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from bayesmeta.data import limits
 from bayesmeta.util.errors import InputError, listing
 
+SETTINGS = "overall-estimates-and-settings"
 _ROWS = re.compile("data-rows", re.IGNORECASE)
-_SETTINGS = "overall-estimates-and-settings"
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".dta", ".sav", ".zsav")
 _DEPTH = 3
 
@@ -40,7 +40,7 @@ class _Member(NamedTuple):
 def settings_name(name: str) -> str | None:
     """The name of the settings file that goes with a Cochrane file of data rows."""
     is_rows = name.lower().endswith(".csv") and _ROWS.search(name)
-    return _ROWS.sub(_SETTINGS, name) if is_rows else None
+    return _ROWS.sub(SETTINGS, name) if is_rows else None
 
 
 def names(data: bytes) -> list[str]:

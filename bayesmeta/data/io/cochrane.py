@@ -33,7 +33,6 @@ REVMAN = Export(
     ("effectestimate", "se"),
     ("oe", "var"),
 )
-SETTINGS = "overall-estimates-and-settings"
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Extras:
 class Worksheet(NamedTuple):
     title: str
     visible: bool
-    values: Callable[[int | None], Iterable[Iterable[Any]]]  # the first so many rows, or all
+    values: Callable[[int | None], Iterable[Iterable[Any]]]  # the first n rows, or all
     extras: Callable[[], Extras]
 
     def rows(self, stop: int | None = None) -> list[list[str]]:

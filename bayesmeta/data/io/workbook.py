@@ -80,7 +80,7 @@ def _write(rows: list[list[str]], cells: dict[Place, str]) -> None:
 
 
 def _fill(rows: list[list[str]], merges: list[Merge], record: Record) -> None:
-    """Give a merged value to each of its rows, but for headers and rows that hold nothing else."""
+    """Give a merged value to each of its rows, except headers and rows that hold nothing else."""
     top = find_table.filled(rows[: 2 * find_table.SEARCHED_ROWS])
     if (position := find_table.find_header(top)) is None:
         return

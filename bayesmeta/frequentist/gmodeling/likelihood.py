@@ -4,7 +4,7 @@ The true effects have probabilities g = softmax(Qα) on a grid, and α maximises
 Q has no column of ones: that would not change g, so the penalty holds its coefficient at zero.
 
 Every function works on a batch of problems, which differ in α, in c0 and in how often they count
-each study. Cross-validation and the bootstrap thus cost a few matrix products a Newton step.
+each study. Cross-validation and the bootstrap thus cost a few matrix products per Newton step.
 """
 
 from functools import lru_cache

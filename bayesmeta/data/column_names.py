@@ -9,6 +9,7 @@ from typing import NamedTuple
 from bayesmeta.util.errors import InputError, suggest
 
 _LEVEL = re.compile(r"(?<![\d.])([5-9]\d(?:\.\d+)?) ?%")
+_BARE_LEVEL = re.compile(r"(?<!\d)(80|90|95|99)(?!\d)")
 
 
 @lru_cache(maxsize=4096)
@@ -19,8 +20,12 @@ def key(name: str) -> str:
 
 
 def stated_level(name: str) -> float | None:
-    """The confidence level in a name such as "Lower 90% CI"."""
+    """The confidence level in a name such as "Lower 90% CI" or "lower90"."""
     found = _LEVEL.search(name)
+    # Without a percent sign, the number may mean something else, as in "lower_day90".
+    limits = (*SPREADS["lower"], *SPREADS["upper"], *INTERVALS)
+    if not found and key(_BARE_LEVEL.sub("", name, count=1)) in limits:
+        found = _BARE_LEVEL.search(name)
     return float(found[1]) / 100 if found else None
 
 

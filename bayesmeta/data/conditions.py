@@ -63,7 +63,14 @@ def select(table: RawTable, condition: str) -> None:
 
 def to_reverse(table: RawTable, condition: str) -> Array:
     """The rows whose effects are to be reversed."""
-    met, _ = _Reader(table, "reverse", condition).rows()
+    met, blank = _Reader(table, "reverse", condition).rows()
+    for column, mask in blank.items():
+        if (kept := mask & ~met).any():
+            table.record.note(
+                f"Column {column!r} has no value in {table.name_rows(kept)}, whose direction was "
+                "therefore not reversed. Fill it in if that is wrong.",
+                loud=True,
+            )
     if not met.any():
         table.record.note(f"No effect was reversed: no row meets {condition!r}.", loud=True)
     return met
@@ -243,6 +250,8 @@ class _Reader:
         try:
             if is_date or is_text:
                 dates = pd.to_datetime(cells if is_date else as_text(cells), format="ISO8601")
+                if isinstance(value, _Column):
+                    self._blank.setdefault(value.name, np.asarray(pd.isna(dates)))
                 return pd.DatetimeIndex(dates).tz_localize(None).to_numpy()
         except ValueError:
             pass

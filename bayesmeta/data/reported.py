@@ -1,5 +1,6 @@
 """Effects and variances from reported estimates with variances, standard errors or intervals."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -270,7 +271,7 @@ def _variance_beside_natural(
             "intervals or raw summaries instead, or transform both columns yourself."
         )
     sure = asked.scale is not None or any(
-        word in column_names.key(column) for word in ("log", "ln")
+        re.match("(se|var|v)?(log|ln)", word) for word in column_names.parts(column)
     )
     table.record.note(
         f"Column {column!r} was taken to describe the {kind.analysed}, not the ratio itself."

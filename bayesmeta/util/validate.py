@@ -47,7 +47,7 @@ def tails(level: object) -> list[float]:
 
 
 def flag(name: str, value: object) -> bool:
-    if value not in (True, False):
+    if getattr(value, "ndim", 0) or value not in (True, False):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 

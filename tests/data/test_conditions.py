@@ -160,3 +160,13 @@ def test_flags(save, capsys):
     assert [row["yi"] for row in json.loads(capsys.readouterr().out)["studies"]] == [-0.3, -0.4]
     assert main(["check", "--dataset", "bcg", "--where", "alloc == 'random'", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["k"] == 7
+
+
+def test_a_blank_that_decides_nothing_is_named():
+    frame = pd.DataFrame({"yi": [0.1, 0.2, 0.3], "vi": 0.1, "x": [1, None, 3]})
+    frame["d"] = ["2019-01-01", None, "2020-01-01"]
+    with pytest.warns(bm.InputWarning, match="'x' has no value in row 2 .* not reversed"):
+        assert list(bm.read_studies(frame, reverse="x > 2").y) == [0.1, 0.2, -0.3]
+    assert list(bm.read_studies(frame, reverse="x > 2 or missing(x)").y) == [0.1, -0.2, -0.3]
+    with pytest.warns(bm.InputWarning, match="'d' has no value in row 2 .* passed over"):
+        assert len(bm.read_studies(frame, where="d > '2019-06-01'")) == 1

@@ -234,3 +234,20 @@ def test_a_slip_in_one_limit_is_doubted():
 def test_raw_summaries_serve_when_the_estimates_are_of_another_measure():
     counts = {"ai": [10, 5], "n1i": [20, 20], "ci": [5, 10], "n2i": [20, 20]}
     assert_allclose(read({"OR": [2, 0.5], **RATIOS, **counts}, measure="RR").y, np.log([2, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("name", "z"), [("{}90", 1.644854), ("ci_99_{}", 2.575829), ("{}_day90", 1.959964)]
+)
+def test_a_level_is_found_in_a_limits_name_without_a_percent_sign(name, z):
+    lower, upper = name.format("lower"), name.format("upper")
+    frame = pd.DataFrame({"yi": [0.0, 1.0], lower: [-1.0, 0.0], upper: [1.0, 2.0]})
+    assert bm.read_studies(frame, lower=lower, upper=upper).v == pytest.approx(z**-2, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["illness se", "pathology se", "SE of log OR", "selnor"])
+def test_only_a_word_of_its_name_puts_an_error_on_the_log_scale(name, recwarn):
+    frame = pd.DataFrame({"OR": [0.8, 1.5, 2.0], name: [0.2, 0.3, 0.25]})
+    bm.read_studies(frame, measure="OR", effect="OR", se=name)
+    warned = any("not the ratio itself" in str(x.message) for x in recwarn)
+    assert warned == name.endswith(" se")

@@ -27,8 +27,8 @@ _PROMINENCE = 0.1
 #: Past so many studies, which can resolve finer detail, it shrinks with their cube root.
 _BLUR, _MANY = 0.1, 100
 _MAX_BINS = 1000
-#: Of more components than this, those are merged whose log variances, and whose means in SDs,
-#: differ by less than that.
+#: From _FEW_COMPONENTS components on, those are merged whose log variances, and whose means in
+#: SDs, differ by less than ALIKE.
 _FEW_COMPONENTS, ALIKE = 500, 0.04
 
 

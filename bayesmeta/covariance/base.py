@@ -17,7 +17,7 @@ np.empty(3_000_000)
 
 
 def chunks(n: int, width: int) -> Iterator[slice]:
-    """Slices of range(n) such that work arrays of ``width`` numbers an item stay small."""
+    """Slices of range(n) such that work arrays of ``width`` numbers per item stay small."""
     step = max(1, 300_000 // max(width, 1))
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesmeta.covariance.base import Gram, Inverse, Structure, weighted_products, weighted_sums
+from bayesmeta.covariance.crossing import summing
 from bayesmeta.util.types import Array
 
 
@@ -43,11 +44,9 @@ class Clustered(Structure):
     """Diagonal V and clusters: each block is diagonal plus rank one."""
 
     def __init__(self, v: Array, codes: Array) -> None:
-        from scipy import sparse
-
         super().__init__(v)
         self.block = codes
-        self._member = sparse.csr_array((np.ones(len(v)), (codes, np.arange(len(v)))))
+        self._member = summing(codes)
 
     def _sums(self, values: Array) -> Array:
         return np.asarray((self._member @ values.T).T)

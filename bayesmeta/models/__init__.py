@@ -1,1 +1,1 @@
-"""Priors, the five models, and their PyMC declarations."""
+"""Priors, the models, and their PyMC declarations."""

@@ -106,9 +106,8 @@ def examined(declared: Any, plain: Any, *, independent: bool) -> Extension:
         raise InputError(f"A fit has its own meaning for {listing(taken)}. Choose another name.")
     evidence = [v for v in (*declared.observed_RVs, *declared.potentials) if v.name != "y"]
     reached = _steps_back(evidence, plain.named_vars)
-    kept = "y" in declared.named_vars and hasattr(declared["y"].tag, "bayesmeta")
     used = {source.name for _, source in reached}
-    if alters := not kept or "y" in used:
+    if alters := not _has_own_likelihood(declared) or "y" in used:
         warn(ALTERED)
     dims = {v.name: _dimensions(declared, v) for v in new}
     named = {dim for own in dims.values() for dim in own if declared.coords.get(dim) is not None}
@@ -127,9 +126,12 @@ def examined(declared: Any, plain: Any, *, independent: bool) -> Extension:
 def uses_theta(declared: Any, plain: Any) -> bool:
     """Whether anything but the model's own likelihood is computed from the true effects."""
     added = [x for name, x in declared.named_vars.items() if name not in plain.named_vars]
-    own_likelihood = "y" in declared.named_vars and hasattr(declared["y"].tag, "bayesmeta")
     reached = {source.name for _, source in _steps_back(added, plain.named_vars)}
-    return "theta" in reached or not own_likelihood
+    return "theta" in reached or not _has_own_likelihood(declared)
+
+
+def _has_own_likelihood(declared: Any) -> bool:
+    return "y" in declared.named_vars and hasattr(declared["y"].tag, "bayesmeta")
 
 
 def _names(variables: Sequence[Any]) -> list[str]:

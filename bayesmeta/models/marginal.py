@@ -170,7 +170,7 @@ def _family_by_study(family: Family, v: Array, residual: Any, tau: Any) -> Any:
 def _family_by_cluster(codes: Array, family: Family, v: Array, residual: Any, tau: Any) -> Any:
     """A cluster tells of its effect only through the weighted mean of its residuals."""
     error = 1 / np.bincount(codes, 1 / v)
-    pooled = error * pt.inc_subtensor(pt.zeros(len(error))[codes], residual / v)
+    pooled = error * sums_by(codes, residual / v, len(error))
     within = ((residual - pooled[codes]) ** 2 / v + np.log(2 * np.pi * v)).sum()
     within -= np.log(2 * np.pi * error).sum()
     return _family_by_study(family, error, pooled, tau).sum() - 0.5 * within

@@ -46,7 +46,7 @@ class Specification(Printable):
 
     cluster: str | None = None
     bias: PublicationBias | None = None
-    #: Whether `components` exists, without which only normal estimates can be its likelihood.
+    #: Whether it takes likelihoods other than that of normal estimates, which need `components`.
     takes_any_likelihood: ClassVar[bool] = True
     #: What `extend` was given. None stands for code that a saved fit did not keep.
     additions: tuple[Addition, ...] | None = ()

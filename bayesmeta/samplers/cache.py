@@ -38,7 +38,7 @@ class _NamedBySources(caching.CompileResultCacheImpl):
 
 
 class KernelCache(caching.FunctionCache):
-    """Takes a file that does not load for a missing one. Unpickling can raise any exception."""
+    """Treats a file that does not load as missing. Unpickling can raise any exception."""
 
     _impl_class = _NamedBySources
 

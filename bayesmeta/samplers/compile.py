@@ -22,7 +22,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other compiled functions may call, never Python."""
+    """Compile a function for compiled callers only. A call from Python crashes the interpreter."""
     return numba.njit(no_cpython_wrapper=True, **link_only(), **_OPTIONS)(function)
 
 

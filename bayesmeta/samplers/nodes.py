@@ -35,7 +35,7 @@ class Posterior(Protocol):
         """The order from which the moments of a new study's true effect are infinite."""
 
     def batches(self, width: int, work: Progress) -> Iterator[tuple[Draws, slice]]:
-        """The values, so few at a time that arrays of ``width`` numbers a node are small."""
+        """The values, so few at a time that arrays of ``width`` numbers per node are small."""
 
     def linear(self, row: Array) -> Batch:
         """The weights, means and variances of ``row @ coefficients``."""

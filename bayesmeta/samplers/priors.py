@@ -41,7 +41,7 @@ class Selection(NamedTuple):
 
 
 def support(family: int, a: float, b: float) -> tuple[float, float]:
-    """The interval on which `log_density` may be called. It can be compiled by numba."""
+    """The interval on which `log_density` may be called."""
     if family == UNIFORM:
         return a, b
     return (0.0, 1.0) if family == BETA else (0.0, np.inf)

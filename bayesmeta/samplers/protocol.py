@@ -59,4 +59,4 @@ class Sampler(Protocol):
     kind: ClassVar[SamplerKind]
 
     def draw(self, draws: int, thin: int = 1) -> Draws:
-        """So many more draws a chain, each after ``thin`` iterations."""
+        """A further ``draws`` draws per chain, each after ``thin`` iterations."""

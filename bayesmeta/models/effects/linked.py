@@ -18,8 +18,8 @@ from bayesmeta.models.effects.integrated import IntegratedEffects
 from bayesmeta.models.likelihoods import Integral
 from bayesmeta.util.types import Array, Draws
 
-#: An integral over several effects takes so many rounds of expectation propagation to find a
-#: proposal, and then so many particles from it for each draw.
+#: For an integral over several effects: the rounds of expectation propagation that find a
+#: proposal, and the particles taken from it per draw.
 _ROUNDS, _PARTICLES = 2, 48
 
 
@@ -91,9 +91,6 @@ class LinkedEffects(IntegratedEffects):
     def draw_fresh(self, d: Draws, rng: np.random.Generator) -> Array:
         a, b = self.variances(d)
         return np.asarray(self._expected(d) + self.structure.draw_effects(a, b, rng))
-
-    def draw_replicate(self, d: Draws, rng: np.random.Generator) -> Array:
-        return self.likelihood.simulate(self.studies, self.draw_fresh(d, rng), d, rng)
 
     def log_likelihood(self, d: Draws) -> Array:
         return self._given_the_others(d)[1].log

@@ -11,7 +11,7 @@ from bayesmeta.samplers.counts.families import Binomial, Family, Hypergeometric,
 from bayesmeta.samplers.counts.moves import REACH, Beliefs, State, run
 from bayesmeta.samplers.counts.whitened import Data, Frame
 from bayesmeta.samplers.linear import CoefficientPrior, named
-from bayesmeta.samplers.mixture.random import new_stream
+from bayesmeta.samplers.mixture.random import chain_seeds, new_stream
 from bayesmeta.samplers.priors import ScalePrior, Selection, support
 from bayesmeta.samplers.protocol import GIBBS, SamplerKind
 from bayesmeta.samplers.threads import announcing, run_in_slices
@@ -25,7 +25,8 @@ _ODDS = np.arange(-REACH, REACH + 1.0)
 _LEAST_PRECISION = 1e-12
 #: The reciprocal of about the variance over which a likelihood without a peak levels off.
 _SOFTNESS = 0.3
-#: Coefficients whose mean squared jump is below so many variances get so many moves a sweep.
+#: If any coefficient's mean squared jump is below _STICKY times its variance, every coefficient
+#: gets _MORE_ROUNDS moves per sweep.
 _STICKY, _MORE_ROUNDS = 1.1, 4
 
 
@@ -63,11 +64,7 @@ class CountSampler:
         self._family, self._restore = problem.family.take(order), np.argsort(order)
         self._data = _data(self._family, problem.x[order], problem.codes)
         self._beliefs = _beliefs(problem)
-        # Unlike `seed.spawn`, this leaves the seed as it was, fit to be used again.
-        seeds = [
-            np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, chain))
-            for chain in range(chains)
-        ]
+        seeds = chain_seeds(seed, chains)
         self._states = [_start(problem, self._beliefs, child) for child in seeds]
         self._frames = [_empty_frame(self._data) for _ in seeds]
 

@@ -8,7 +8,7 @@ import numpy as np
 from bayesmeta.samplers.counts.rule import Rule, interpolated_logs, normalised
 from bayesmeta.util.types import Array
 
-#: The finer grid ends where a log density has fallen by this much, and is so many times as fine.
+#: The finer grid ends where a log density has fallen by _DROP, and is _FINER times as fine.
 _DROP, _FINER = 21.0, 5
 #: A normal's SD, in steps of that grid. With less, their sum would ripple.
 _WIDTH = 0.8

@@ -1,4 +1,4 @@
-"""The distribution of one count a study, given its true effect and what is conditioned on.
+"""The distribution of one count per study, given its true effect and what is conditioned on.
 
 Each is an exponential family in the effect, so its log likelihood is concave. In every method the
 last axis of ``theta`` is that of the studies.

@@ -22,7 +22,7 @@ from bayesmeta.samplers.priors import ScalePrior, tail_index
 from bayesmeta.util.progress import Progress
 from bayesmeta.util.types import Array
 
-#: The grids reach to where the log posterior has fallen by this much; or, without a study, by that.
+#: The grids reach to where the log posterior has fallen this far: with all studies, and less one.
 _DROP, _DROP_WITHOUT = 21.0, 13.0
 #: The first steps, on the sinh scales of mu and of tau's coordinate.
 _MU_STEP, _TAU_STEP = 0.19, 0.14

@@ -24,7 +24,7 @@ _STEPS, _MOST_STEPS, _SMOOTH = 22, 1408, 7e-4
 #: Below this log, rounding would pass for roughness.
 _HOPELESS = -1e10
 _SIDES = np.array([[-1.0], [1.0]])
-#: So many integrals are placed at once, and so many values held at once, to stay in the cache.
+#: The most integrals placed at once, and the most values held at once, to stay in the CPU cache.
 _AT_ONCE, _VALUES = 8000, 12_000
 
 

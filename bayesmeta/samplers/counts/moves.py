@@ -35,7 +35,7 @@ _log_density = kernel(priors.log_density)
 class Beliefs(NamedTuple):
     """The priors. The scales are: none; tau; tau_between and tau_within; or tau and rho."""
 
-    #: A row a scale: the four numbers of its `ScalePrior`, and the two ends of its support.
+    #: One row per scale: the four numbers of its `ScalePrior`, and the two ends of its support.
     scales: Array
     correlated: bool
     #: The means of the coefficients.

@@ -8,7 +8,7 @@ from bayesmeta.samplers.counts.families import Binomial, Family, Poisson
 from bayesmeta.samplers.counts.rule import interpolated
 from bayesmeta.util.types import Array
 
-#: The table has so many steps, and reaches so far past the estimates of the most extreme counts.
+#: The table's steps, and how far it reaches past the estimates of the most extreme counts.
 _STEPS, _MARGIN = 200, 16.0
 #: A sum takes so many counts on each side of their mean.
 _SIDE = 32

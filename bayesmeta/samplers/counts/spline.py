@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmeta.util.types import Array
 
-#: There are so many pieces, and they reach so far on each side of the centre.
+#: The number of pieces, and how far they reach on each side of the centre.
 PIECES, _REACH = 96, 45.0
 #: From the value, slope and bend at both ends of a piece of length 1 to a quintic's coefficients.
 _HERMITE = np.array(

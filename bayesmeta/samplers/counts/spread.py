@@ -16,7 +16,7 @@ def spread_over(rules: Sequence[Rule], logs: Array, function: Function, tail: fl
     for axis, rule in enumerate(rules):
         lines = np.moveaxis(logs, axis, 0)
         steps, flat = len(lines) - 1, lines.reshape(len(lines), -1)
-        # Two panels a step, each with five nodes.
+        # Two panels per step, each with five nodes.
         starts = np.arange(2 * steps) / 2
         places = (starts[:, None] + np.linspace(0, 0.5, 5)).reshape(-1, 1)
         finer = interpolated_logs(flat, places + np.zeros(flat.shape[1]))

@@ -26,11 +26,11 @@ class Data(NamedTuple):
     """The studies, cluster after cluster. A study that has no cluster is one by itself."""
 
     family: int
-    #: A row a study: its events, trials and offset; or its spline's centre, scale and step.
+    #: One row per study: its events, trials and offset; or its spline's centre, scale and step.
     counts: Array
     #: The spline's, with shape (studies, pieces, 7).
     pieces: Array
-    #: A row a study: its site's precision and slope at an anchor, the anchor, and a softness.
+    #: One row per study: its site's precision and slope at an anchor, the anchor, and a softness.
     #: The site is stretched around the anchor by √(1 + softness·(a + b)).
     sites: Array
     #: Shape (studies, coefficients), with the intercept's column first.

@@ -26,7 +26,7 @@ _POWERS = (0.0, 0.5, 2.0, 0.5, 2.0, 0.5, 0.0, 0.5, 2.0, 0.5)
 #: Past this log SD every scale turns into that of the log.
 _BEND = 1.5
 _EM_STEPS, _FEWEST_ROUNDS, _MOST_ROUNDS = 12, 3, 12
-#: Rounds have so many points a dimension, and stop once so many are effective.
+#: Per dimension: the points in a round, and the effective points at which the rounds stop.
 _POINTS, _ENOUGH = 60, 140
 
 

@@ -11,11 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from bayesmeta.covariance import chunks
 from bayesmeta.grouped.covariance import GroupedCovariance
 from bayesmeta.samplers.grouped import proposal
 from bayesmeta.samplers.linear import Regression, named
-from bayesmeta.samplers.normal.problem import by_chain, constrain
+from bayesmeta.samplers.normal.problem import constrain, in_batches
 from bayesmeta.samplers.priors import ScalePrior
 from bayesmeta.samplers.protocol import METROPOLIS, SamplerKind
 from bayesmeta.util.progress import Progress
@@ -105,12 +104,7 @@ class GroupedSampler:
         """Continue the chains."""
         self._progress.expect(len(self._states) * draws * thin)
         width = thin * max(self._states[0]["gram"].size, 300_000 // _STEPS)
-        parts = [
-            self._continue(chain, part.stop - part.start, thin)
-            for chain in range(len(self._states))
-            for part in chunks(draws, width)
-        ]
-        return by_chain(parts, draws)
+        return in_batches(self._continue, len(self._states), draws, thin, width)
 
     def _continue(self, chain: int, draws: int, thin: int) -> Draws:
         fresh, state = self._candidates(draws * thin), self._states[chain]

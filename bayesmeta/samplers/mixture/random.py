@@ -15,6 +15,14 @@ _LAYERS = 256
 _TAIL_START = 3.654152885361009  # at which 256 layers of equal area reach the top of the bell
 
 
+def chain_seeds(seed: np.random.SeedSequence, chains: int) -> list[np.random.SeedSequence]:
+    """One seed per chain. Unlike `seed.spawn`, this leaves the seed unchanged for another use."""
+    return [
+        np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, chain))
+        for chain in range(chains)
+    ]
+
+
 def new_stream(seed: np.random.SeedSequence) -> Array:
     """The state of an SFC64 generator, which then yields the same numbers as NumPy's."""
     words = np.random.SFC64(seed).state["state"]["state"]

@@ -8,6 +8,7 @@ import numpy as np
 from bayesmeta.samplers.mixture.chains import Chain, compile_kernels, run_chains
 from bayesmeta.samplers.mixture.marginal_density import choose_bins
 from bayesmeta.samplers.mixture.problem import MixtureProblem, location_and_unit, standardise
+from bayesmeta.samplers.mixture.random import chain_seeds
 from bayesmeta.samplers.mixture.sweep import COLLAPSED, Schedule, full_schedule
 from bayesmeta.samplers.mixture.trace import Trace
 from bayesmeta.samplers.mixture.weights import ProbitRegression, probit_regression
@@ -39,12 +40,7 @@ class MixtureSampler:
         self._problem, self._progress = problem, progress
         self._scaled = standardise(problem)
         probit = probit_regression(self._scaled)
-        # Unlike `seed.spawn`, this leaves the seed as it was, fit to be used again.
-        seeds = [
-            np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, chain))
-            for chain in range(chains)
-        ]
-        self._chains = [self._chain(probit, child) for child in seeds]
+        self._chains = [self._chain(probit, child) for child in chain_seeds(seed, chains)]
         self._schedule = COLLAPSED
         self.sweeps = 0  # per draw when thin is 1; warm-up decides
 

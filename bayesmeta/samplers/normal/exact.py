@@ -95,13 +95,10 @@ class ExactSampler:
         else:
             self.log_evidence = float(posterior.log_density(np.empty((1, 0)))[0])
 
-    def draw_coordinates(self, n: int) -> Array:
-        """Draws of the scales, in the unbounded coordinates of the problem."""
-        return np.empty((n, 0)) if self.quadrature is None else self.quadrature.draw(n, self._rng)
-
     def draw(self, draws: int, thin: int = 1) -> Draws:
         """Independent draws, which thinning would not improve."""
-        u = self.draw_coordinates(self._chains * draws)
+        n = self._chains * draws
+        u = np.empty((n, 0)) if self.quadrature is None else self.quadrature.draw(n, self._rng)
         parts = [self._complete(u[part]) for part in self._posterior.parts(len(u))]
         return by_chain(parts, draws)
 

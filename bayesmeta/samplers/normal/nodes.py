@@ -54,7 +54,7 @@ class Nodes:
         return Nodes(self._problem, self._quadrature, every_subset=True)
 
     def batches(self, width: int, work: Progress) -> Iterator[tuple[Draws, slice]]:
-        """The nodes' values, so few at a time that arrays of ``width`` numbers a node are small."""
+        """The values, so few at a time that arrays of ``width`` numbers per node are small."""
         for part in chunks(len(self.weights), width):
             yield {name: x[part] for name, x in self.values.items()}, part
             work.advance(part.stop - part.start)

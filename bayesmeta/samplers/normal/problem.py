@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bayesmeta.covariance import Gram, Structure
+from bayesmeta.covariance import Gram, Structure, chunks
 from bayesmeta.samplers.linear import Regression
 from bayesmeta.samplers.priors import ScalePrior, log_density, support, tail_index
 from bayesmeta.util.types import Array, Draws
@@ -79,6 +79,18 @@ def by_chain(parts: list[Draws], draws: int) -> Draws:
     """Batches of draws, chain after chain, as arrays of shape (chain, draw, ...)."""
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return {name: x.reshape(len(x) // draws, draws, *x.shape[1:]) for name, x in joined.items()}
+
+
+def in_batches(
+    advance: Callable[[int, int, int], Draws], chains: int, draws: int, thin: int, width: int
+) -> Draws:
+    """Call ``advance(chain, draws, thin)`` on small batches, at ``width`` numbers per draw."""
+    parts = [
+        advance(chain, part.stop - part.start, thin)
+        for chain in range(chains)
+        for part in chunks(draws, width)
+    ]
+    return by_chain(parts, draws)
 
 
 def constrain(prior: ScalePrior, u: Array, unit: float, unitless: bool) -> tuple[Array, Array]:

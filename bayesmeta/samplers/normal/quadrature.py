@@ -50,7 +50,7 @@ class QuadratureError(RuntimeError):
 class Quadrature:
     """Integrates ``exp(log_density(u))``, where u has shape (n, dimensions).
 
-    Panels of 5 nodes a side are halved until Boole's and Simpson's rules agree. A panel is also
+    Panels of 5 nodes per side are halved until Boole's and Simpson's rules agree. A panel is also
     halved while a narrow peak could hide between its nodes; ``curvature`` bounds the second
     derivative of the log density near a peak, and so how much can hide.
     """

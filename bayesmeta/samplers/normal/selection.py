@@ -12,7 +12,7 @@ import numpy as np
 from bayesmeta.covariance import chunks
 from bayesmeta.samplers.linear import named
 from bayesmeta.samplers.normal.inclusion import run_chain
-from bayesmeta.samplers.normal.problem import NormalProblem, by_chain
+from bayesmeta.samplers.normal.problem import NormalProblem, in_batches
 from bayesmeta.samplers.normal.quadrature import Quadrature
 from bayesmeta.samplers.priors import LOG_STUDENT_T
 from bayesmeta.samplers.protocol import GIBBS, SamplerKind
@@ -95,12 +95,7 @@ class SelectionSampler:
         """Continue the chains."""
         self._progress.expect(len(self._states) * draws * thin)
         width = 2 * thin * max(len(self._problem.scales), 1) * self._states[0]["gram"].size
-        parts = [
-            self._continue(chain, part.stop - part.start, thin)
-            for chain in range(len(self._states))
-            for part in chunks(draws, width)
-        ]
-        return by_chain(parts, draws)
+        return in_batches(self._continue, len(self._states), draws, thin, width)
 
     def _continue(self, chain: int, draws: int, thin: int) -> Draws:
         regression, sweeps = self._problem.regression, draws * thin

@@ -43,7 +43,7 @@ class Unchecked(StrEnum):
 class Verdict(StrEnum):
     #: Evidence for a filter from a model that lets the effects take any shape.
     FILTER = auto()
-    #: From the normal model alone: the other has less, or was not fitted.
+    #: Evidence from the normal model alone: the mixture has too little, or was not fitted.
     FILTER_IF_NORMAL = auto()
     OPEN = auto()
     AGAINST = auto()
@@ -102,12 +102,12 @@ class Twins:
 
 @dataclass(frozen=True, eq=False)
 class BiasCheck:
-    #: The conventional model's, or why there are none. None if the check does not apply. Unless
-    #: the filter was asked for, it is the two-sided one if that has the better evidence.
+    #: The conventional model's twins, or why there are none. None if the check does not apply.
+    #: Unless the filter was asked for, it is the two-sided one if that has the better evidence.
     main: Twins | Unchecked | None = None
-    #: The smooth mixture's, where the assumption of normal effects matters.
+    #: The smooth mixture's twins, where the assumption of normal effects matters.
     mixture: Twins | Unchecked | None = None
-    #: Of the long tail or the modes that the reading names.
+    #: The cause of the long tail or the modes that the reading names.
     cause: Cause | None = None
     #: Whether the reported model has the filter itself.
     reported: bool = False
@@ -202,7 +202,7 @@ def _unsuited(fit: Fit) -> Unchecked | None:
 
 
 def _conventional(alike: Evidence, headline: Fit, fits: Mapping[str, Fit]) -> Twins | Unchecked:
-    """Those of the first normal model that takes a filter, or else of a filtered headline."""
+    """The twins of the first normal model that takes a filter, or else of a filtered headline."""
     own = headline.model.bias
     bias = own or PublicationBias(direction=pooled_direction(headline))
     ranked = (alike.fits[x] for x in sorted(alike.fits, key=lambda x: preference(alike, x)))
@@ -252,7 +252,7 @@ def _fitted(model: FittedModel, like: Fit, fits: Mapping[str, Fit]) -> Fit:
 
 
 def _rivals(first: Twins) -> list[Twins | Unchecked]:
-    """With the two-sided filter too where it could act: it makes a dip, and so two modes."""
+    """``first``, and the twins of a two-sided filter where that could make a dip between modes."""
     studies = first.plain.studies
     sides = (PublicationBias(direction=x).counts(studies)[0] for x in ("greater", "less"))
     if not all(sides) or first.bias.direction == "either":

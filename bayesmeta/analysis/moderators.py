@@ -12,7 +12,7 @@ from bayesmeta.models.base import Model
 from bayesmeta.results import marginals
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.protocols import FittedModel
-from bayesmeta.results.questions.terms import Finding
+from bayesmeta.results.questions.terms import NEEDS_CATEGORIES, Finding
 from bayesmeta.util.errors import InputError, enumerated, listing
 
 #: From so many terms on, a clear one is quite likely to be a chance finding.
@@ -32,10 +32,7 @@ def require_separable(models: Iterable[Model], cluster: str | None) -> None:
         if (groups := find_categories(model.designs(), name)) is not None
     ]
     if not found:
-        raise InputError(
-            "separate_tau=True needs a moderator with categories, such as moderators='design' or "
-            "'C(grade)'. Add one, or leave separate_tau out."
-        )
+        raise InputError(NEEDS_CATEGORIES)
     for groups, model in found:
         groups.require_separable(model.studies, cluster, constant=False)
 

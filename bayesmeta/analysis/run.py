@@ -1,4 +1,4 @@
-"""The main job: from a table of studies to the model that they support."""
+"""The steps of `analyze`: audit the studies, choose and fit the models, and compare them."""
 
 import os
 import warnings
@@ -130,53 +130,31 @@ def analyze(
     if out is not None:
         check_folder(usable_folder(out))
     studies = as_studies(studies, clustered=cluster is not None)
-    audit = check(studies if cluster is None else clustered(studies))
-    for suspicion in audit.suspicions:
-        if suspicion not in audit.studies.doubts:  # those were given when the studies were read
-            warn(suspicion)
+    audited, suspicions = _audit(studies, cluster)
     further = sets.further_options(cluster, groups, related)
-    needs = [] if cluster is None else [cluster]
-    if cluster is not None and further:
-        needs = plan(studies, cluster, groups, further.get("related")).needs
-    studies = audit.studies.complete(
-        [*formula_columns(moderators, studies.indexed.columns), *needs]
-    )
+    studies = audited.complete(_needed(studies, moderators, cluster, groups, further))
     select = validate.flag("select", select)
     chosen, skipped = _choose(studies, moderators, cluster, select, models, further)
-    if models is not None and (priors is not None or likelihood is not None):
-        raise InputError("With a model set, write priors and likelihood in the models themselves.")
-    if models is not None and bias is not None:
-        raise InputError("With a model set, write bias in the models that should have it.")
-    variant = Variant()
     if models is None:
         grouped = bool(further)
         variant = choose_variant(studies, cluster, priors, likelihood, grouped=grouped, bias=bias)
-    with warnings.catch_warnings():
-        if variant.priors:  # The advice to choose a prior has been taken.
-            warnings.filterwarnings("ignore", "With so few .* the prior drives")
-        built, fits = chosen.build(studies), {}
-    built |= _added(variant, chosen, studies, skipped)
+    else:
+        _refuse_variant(priors, likelihood, bias)
+        variant = Variant()
+    built = _build(chosen, variant, studies, skipped)
     if validate.flag("separate_tau", separate_tau):
         require_separable(built.values(), cluster)
-    for name, model in built.items():
-        brief = models is None and model.about.standing is Standing.DISCRETE
-        fits[name] = model.sample(replace(settings, brief=brief), progressbar)
-        fits[name].warn(f"The {name!r} model")
+    fits = _fit_all(built, settings, progressbar, are_defaults=models is None)
     studies = next(iter(fits.values())).studies
     cross_checks, failed = cross_check(
         studies, moderators, cluster or studies.error_cluster, variant.likelihood, further
     )
+    filtered = cross_checks and any(fit.model.bias for fit in fits.values())
+    notes = (*suspicions, *skipped, *failed, *[_UNFILTERED] * bool(filtered))
     options: dict[str, Any] = {"moderators": moderators, "cluster": cluster}
     options |= {"groups": further.get("groups"), "related": _as_typed(related), "select": select}
-    filtered = cross_checks and any(fit.model.bias for fit in fits.values())
-    notes = (*audit.suspicions, *skipped, *failed, *[_UNFILTERED] * bool(filtered))
-    options |= {
-        "models": models,
-        "separate_tau": separate_tau,
-        "priors": priors,
-        "likelihood": likelihood,
-        "bias": bias,
-    }
+    options |= {"models": models, "separate_tau": separate_tau, "priors": priors}
+    options |= {"likelihood": likelihood, "bias": bias}
     call, grouping = _call(options, settings), cluster or _grouping(studies, fits)
     whole = left_out(size_of(studies, grouping), grouping)
     # A model set is compared as it stands, or refused.
@@ -189,6 +167,59 @@ def analyze(
     if out is not None:
         analysis.write(out)
     return analysis
+
+
+def _audit(studies: Studies, cluster: str | None) -> tuple[Studies, Sequence[str]]:
+    """The audited studies and the suspicions, with a warning for each new one."""
+    audit = check(studies if cluster is None else clustered(studies))
+    for suspicion in audit.suspicions:
+        if suspicion not in audit.studies.doubts:  # those were given when the studies were read
+            warn(suspicion)
+    return audit.studies, audit.suspicions
+
+
+def _needed(
+    studies: Studies,
+    moderators: Moderators,
+    cluster: str | None,
+    groups: Sequence[str],
+    further: dict[str, Any],
+) -> list[str]:
+    """The columns in which a row must have a value."""
+    needs = [] if cluster is None else [cluster]
+    if cluster is not None and further:
+        needs = plan(studies, cluster, groups, further.get("related")).needs
+    return [*formula_columns(moderators, studies.indexed.columns), *needs]
+
+
+def _refuse_variant(priors: Priors, likelihood: str | None, bias: PublicationBias | None) -> None:
+    if priors is not None or likelihood is not None:
+        raise InputError("With a model set, write priors and likelihood in the models themselves.")
+    if bias is not None:
+        raise InputError("With a model set, write bias in the models that should have it.")
+
+
+def _build(
+    chosen: sets.ModelSet, variant: Variant, studies: Studies, notes: list[str]
+) -> dict[str, Model]:
+    """The chosen models, and then the variant's."""
+    with warnings.catch_warnings():
+        if variant.priors:  # The advice to choose a prior has been taken.
+            warnings.filterwarnings("ignore", "With so few .* the prior drives")
+        built = chosen.build(studies)
+    return built | _added(variant, chosen, studies, notes)
+
+
+def _fit_all(
+    built: Mapping[str, Model], settings: Settings, progressbar: bool, *, are_defaults: bool
+) -> dict[str, Fit]:
+    """Among the default models the discrete mixture is never reported, so its fit is brief."""
+    fits = {}
+    for name, model in built.items():
+        brief = are_defaults and model.about.standing is Standing.DISCRETE
+        fits[name] = model.sample(replace(settings, brief=brief), progressbar)
+        fits[name].warn(f"The {name!r} model")
+    return fits
 
 
 def _added(

@@ -12,7 +12,10 @@ from bayesmeta.results.fit import Fit
 def compare_alike(
     fits: Mapping[str, Fit], cluster: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """A table of all, with no scores for fits of another outcome than the first; and theirs."""
+    """The comparison of all the fits, and that of those whose outcome is not the first fit's.
+
+    Those fits have no scores in the first table. If there are none, the second is None.
+    """
     outcome = next(iter(fits.values())).model.about.outcome
     others = {name: fit for name, fit in fits.items() if fit.model.about.outcome != outcome}
     table = compare(

@@ -9,6 +9,7 @@ from bayesmeta.distribution import EffectDistribution
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
+from bayesmeta.results.questions.quantities import is_moderated
 
 # docs/background/validation.md shows how often these rules mislead.
 #: Modes are a finding only if they all have this prominence, and the mixture predicts better.
@@ -124,7 +125,7 @@ def _placed(shape: Shape, evidence: Evidence, judges: list[str]) -> Shape:
     if others and all(evidence.is_better(judges[0], name) for name in others):
         shape = replace(shape, place=_place(fit))
     found = len(shape.modes) > 1 and shape.doubt is None
-    if found or _place(fit) is Place.BETWEEN or any(x.terms for x in fit.model.designs()):
+    if found or _place(fit) is Place.BETWEEN or is_moderated(fit):
         return shape
     draws = fit.draws | {"tau_cluster": 0 * fit.draws["tau_cluster"]}
     inner = judge_shape(Fit(fit.model, draws, fit.sampler, fit.settings).predictive(), True)

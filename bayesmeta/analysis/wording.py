@@ -5,6 +5,7 @@ import numpy as np
 from bayesmeta.analysis.interpretation import Interpretation, Size
 from bayesmeta.analysis.shape import Doubt, LongTail, Place, Shape
 from bayesmeta.answers.phrases import chance, joined, reported, reported_together
+from bayesmeta.answers.subgroup_wording import effects_in_clusters
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import sentences
 from bayesmeta.results.questions.numbers import Pooled
@@ -49,7 +50,7 @@ def counted(size: Size) -> str:
     """Such as "13 studies", or "100 effects in 17 clusters"."""
     if size.clusters is None:
         return f"{size.effects:,} {'study' if size.effects == 1 else 'studies'}"
-    return f"{size.effects:,} effects in {size.clusters:,} cluster{'s' * (size.clusters > 1)}"
+    return effects_in_clusters(size.effects, size.clusters)
 
 
 def finding(found: Interpretation) -> str:

@@ -14,7 +14,7 @@ from bayesmeta.answers.phrases import impossible, joined, reported_together
 from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, Omnibus, Subgroups, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.util.display import rounded
-from bayesmeta.util.errors import listing
+from bayesmeta.util.errors import enumerated, listing
 
 _MOST_STATED = 6
 #: With so few studies or clusters, τ is barely estimable.
@@ -80,7 +80,7 @@ def means(found: Subgroups) -> str:
     )
     name = find_measure(found.measure).reported
     return joined(
-        f"By {found.moderator!r}, the pooled {name} is {in_a_row(stated)}.{rest}",
+        f"By {found.moderator!r}, the pooled {name} is {enumerated(stated)}.{rest}",
         averaging(found.others),
     )
 
@@ -135,10 +135,6 @@ def p_value(p: float) -> str:
 
 def interval_name(level: float, bayesian: bool) -> str:
     return f"{100 * level:g}% {'credible' if bayesian else 'confidence'} interval"
-
-
-def in_a_row(items: list[str]) -> str:
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def differences(scale: Measure, values: Iterable[float], error: float) -> list[str]:
@@ -260,4 +256,4 @@ def _quoted(label: Any) -> str:
 
 def named(labels: Iterable[Any]) -> str:
     quoted = list(map(_quoted, labels))
-    return in_a_row(quoted) if len(quoted) <= 4 else listing(quoted, 4)
+    return enumerated(quoted) if len(quoted) <= 4 else listing(quoted, 4)

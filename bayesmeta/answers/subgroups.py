@@ -115,10 +115,6 @@ def written(table: pd.DataFrame, rows: pd.DataFrame, scale: Measure) -> pd.DataF
     with np.errstate(over="ignore", invalid="ignore"):
         spread = (scale.back(centre + mcci) - scale.back(centre - mcci)) / 2
 
-    def cell(value: float, error: float, positive: bool) -> str:
-        text = "" if np.isnan(value) else rounded(value, 4, error)
-        return rounded(value, 1) if positive and text and not text.strip("0.") else text
-
     columns = {
         name: [cell(x, error, scale.is_ratio) for x, error in zip(values, spread, strict=True)]
         for name, values in table.filter([*INTERVAL, *PREDICTION]).items()
@@ -128,6 +124,12 @@ def written(table: pd.DataFrame, rows: pd.DataFrame, scale: Measure) -> pd.DataF
     if "p_positive" in table:
         columns["p_positive"] = list(map(probability, rows["p_positive"], rows["p_mcci"]))
     return table.assign(**columns)
+
+
+def cell(value: float, error: float, positive: bool) -> str:
+    """A number to the digits that ``error`` supports. A ``positive`` one never rounds to zero."""
+    text = "" if np.isnan(value) else rounded(value, 4, error)
+    return rounded(value, 1) if positive and text and not text.strip("0.") else text
 
 
 def probability(p: float, mcci: float) -> str:

@@ -145,11 +145,10 @@ def fit_many(
         loaded = load(frame, by, reading)
         parts = Groups(loaded.frame, by)
         _table.require_free_names(parts.by)
-        context = replace(loaded.context, clustered=cluster is not None)
         scores = validate.flag("scores", scores)
         needs = chosen.columns(loaded.frame.columns)
         shared = (shared_control,) if isinstance(shared_control, str) else tuple(shared_control)
-        context = replace(context, clustered=context.clustered or bool(shared))
+        context = replace(loaded.context, clustered=cluster is not None or bool(shared))
         job = Job(chosen, needs, loaded.reading, context, settings, scores, shared)
         if not (sampled := needs_draws(job, parts)) and given:
             warn(f"These models are integrated, not sampled, so leave {' and '.join(given)} out.")

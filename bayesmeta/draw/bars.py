@@ -1,4 +1,4 @@
-"""One number a row: probabilities and Bayes factors as bars, and scores as dots."""
+"""One number per row: probabilities and Bayes factors as bars, and scores as dots."""
 
 from collections.abc import Sequence
 

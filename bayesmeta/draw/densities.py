@@ -1,6 +1,6 @@
 """Densities: where to evaluate them, how much to show, and how much lies past a threshold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import ticker
@@ -74,34 +74,29 @@ def threshold(
     predictive: EffectDistribution,
     means: Array,
     bounds: tuple[float, float],
-    shares: Mapping[str, float],
+    labels: Sequence[str],
     measure: str | None,
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two densities, each scaled to its own height and shaded between the bounds."""
+    """Two densities, each scaled to its own height and shaded between the bounds.
+
+    ``labels`` names that of the ``means``, and then the ``predictive`` one.
+    """
     ax = style.axes(ax, (style.WIDTH, 3.2))
     limits = span([predictive], np.quantile(means, [0.001, 0.999]), np.array(bounds))
     grid = np.linspace(*style.padded(means, share=0.1), 300)
     points = outline.grid(predictive, limits)
-    curves = {
-        "Pooled effect": (grid, of_draws(means, grid)),
-        "New study": (points, predictive.pdf(points)),
-    }
-    names = []
-    for i, ((name, (x, density)), share) in enumerate(
-        zip(curves.items(), shares.values(), strict=True)
-    ):
+    curves = (grid, of_draws(means, grid)), (points, predictive.pdf(points))
+    for i, (x, density) in enumerate(curves):
         base, colour = 1 - i, style.colour(i)
         y, kept = base + 0.88 * density / density.max(), outline.shown(x, measure, limits)
         inside = np.unique(x[kept].clip(*bounds))
         ax.plot(x[kept], y[kept], color=colour, linewidth=1.6)
         ax.fill_between(inside, base, np.interp(inside, x, y), color=colour, alpha=0.3, linewidth=0)
-        chance = ">99.9%" if share > 0.999 else "<0.1%" if share < 0.001 else f"{share:.1%}"
-        names.append(f"{name}\n{chance}")
     ax.axhline(1, color=style.FAINT, linewidth=0.8, zorder=0)
     ax.set(xlim=limits, ylim=(0, 2))
-    ax.set_yticks([1.4, 0.4], names)
+    ax.set_yticks([1.4, 0.4], labels)
     ax.tick_params(axis="y", length=0, labelsize=10)
     ax.spines["left"].set_visible(False)
     sides = []

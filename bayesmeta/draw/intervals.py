@@ -1,4 +1,4 @@
-"""Labelled estimates with intervals, one a row."""
+"""Labelled estimates with intervals, one per row."""
 
 from typing import Any
 

@@ -171,7 +171,7 @@ def effect_axis(ax: Axes, measure: str | None, which: Literal["x", "y"] = "x") -
     """Label an axis of analysis-scale effects in the units that people read, and mark no effect."""
     scale = find_measure(measure)
     axis = ax.xaxis if which == "x" else ax.yaxis
-    name = scale.reported[0].upper() + scale.reported[1:]
+    name = text.capitalised(scale.reported)
     if scale.is_transformed:
         axis.set_major_locator(_ReportedLocator(scale))
         axis.set_major_formatter(lambda value, _: f"{scale.back(value):.4g}".replace("-", "−"))

@@ -13,8 +13,10 @@ class Citation(NamedTuple):
 
 
 class Standing(IntEnum):
-    """What a model assumes of the true effects. Among models that predict equally well, an
-    analysis reports the one that comes first here."""
+    """What a model assumes of the true effects.
+
+    Among models that predict equally well, an analysis reports the one that comes first here.
+    """
 
     NESTED_NORMAL = auto()
     CORRELATED_NORMAL = auto()

@@ -23,7 +23,8 @@ MAX_END_MASS = 0.01
 _MAX_DIVERGING = 0.002
 #: With fewer draws in all than this, an ESS of 400 is out of reach however long the chains run.
 _WORTH_EXTENDING = 1000
-#: A brief fit's chains stop at so many sweeps per kept draw, and its refits get as many in all.
+#: A brief fit's chains are not extended past so many sweeps per kept draw. `loo.refit_budget`
+#: allows it as many refits as would take that many sweeps in all, at the fit's own rate.
 BRIEF_SWEEPS = 8
 BRIEF_REMEDY = (
     "An analysis never reports this model, and so limits its work. For a full run, fit the model "

@@ -71,7 +71,7 @@ class Fit(Questions, Printable):
     ('exact', True)
     """
 
-    #: The exact sampler's, which saves integrating again.
+    #: The exact sampler's quadrature, kept so that `nodes` need not integrate again.
     _quadrature: Quadrature | Grid | FilteredGrid | None = None
     #: The sweeps of its chains per kept draw.
     sweeps = 1

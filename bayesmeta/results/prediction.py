@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit
 
 #: In an average over many places, the fewest studies per draw and the fewest draws per study.
-_STUDIES_A_DRAW, _FEWEST_DRAWS = 12, 10
+_STUDIES_PER_DRAW, _FEWEST_DRAWS = 12, 10
 _WORK = "Computing the predictive distribution"
 
 
@@ -49,7 +49,7 @@ def at_places(fit: "Fit", where: Places, variance: float) -> list[EffectDistribu
 
 
 def over_studies(fit: "Fit", changes: Mapping[str, Any], variance: float) -> EffectDistribution:
-    """The average over the studies' own moderators, but for those that ``changes`` sets."""
+    """The average over the studies' own moderators, except those that ``changes`` sets."""
     where, shares = places.of_studies(fit.model.designs(), changes)
     if len(shares) == 1:
         return at_places(fit, where, variance)[0]
@@ -65,8 +65,8 @@ def over_studies(fit: "Fit", changes: Mapping[str, Any], variance: float) -> Eff
 def _averaged_draws(fit: "Fit", where: Places, shares: Array, variance: float) -> NormalMixture:
     """With many places, the studies and the draws are dealt into sets, which are then paired."""
     studies = np.repeat(np.arange(len(shares)), np.rint(shares * len(fit.studies)).astype(int))
-    sets = max(min(len(studies) // _STUDIES_A_DRAW, _count(fit) // _FEWEST_DRAWS), 1)
-    sets, pieces = sets if len(shares) > _STUDIES_A_DRAW else 1, []
+    sets = max(min(len(studies) // _STUDIES_PER_DRAW, _count(fit) // _FEWEST_DRAWS), 1)
+    sets, pieces = sets if len(shares) > _STUDIES_PER_DRAW else 1, []
     for d, draws, number in _sets(fit, sets):
         rows, counts = np.unique(studies[number::sets], return_counts=True)
         found = _normals(fit, d, draws, where.take(rows), variance)

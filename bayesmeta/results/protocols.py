@@ -65,11 +65,11 @@ class FittedModel(Protocol):
         """Where a published prior of tau comes from, or that the default one matters here."""
 
     def options(self) -> dict[str, Any]:
-        """The keyword arguments, but for the priors, that would make it again."""
+        """The keyword arguments, other than the priors, that would make it again."""
 
     @property
     def further_groupings(self) -> list[str]:
-        """The names of what groups its effects, but for independent clusters."""
+        """The names of what groups its effects, other than independent clusters."""
 
     def title(self) -> str:
         """The call that would make it, without its studies and priors."""
@@ -149,7 +149,7 @@ class FittedModel(Protocol):
         """
 
     def other_shape(self) -> "FittedModel":
-        """A model like it but for the distribution of its effects.
+        """The same model with another distribution of the effects.
 
         Raises InputError, with a clause that follows "because", if there is none.
         """

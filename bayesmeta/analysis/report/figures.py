@@ -57,7 +57,7 @@ def render(analysis: Analysis, asked: Further) -> Pictures:
 
 
 def _render_one(name: str, draw: Callable[[], Any], tick: forks.Tick) -> tuple[Pictures, list[Any]]:
-    """The figure, and its warnings, since this may run in another process."""
+    """Draw one figure. Its warnings are returned, since this may run in another process."""
     pictures = Pictures()
     # Matplotlib's defaults, and fixed SVG ids, so that the same analysis gives the same files.
     settings = matplotlib.style.context(["default", {"svg.hashsalt": "bayesmeta"}])

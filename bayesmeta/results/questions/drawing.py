@@ -40,9 +40,8 @@ def probability(found: numbers.Probability, ax: "Axes | None") -> "Axes":
         "Mean effect" if shown.condition.at else "Pooled effect": shown.of_mean,
         found.units.new.removeprefix("a ").capitalize(): shown.of_new_study,
     }
-    shares = {name: x.share for name, x in chances.items()}
-    ax = threshold(shown.predictive, means, found.bounds, shares, found.measure, ax=ax)
-    ax.set_yticklabels([f"{name}\n{x}" for name, x in chances.items()])
+    labels = [f"{name}\n{x}" for name, x in chances.items()]
+    ax = threshold(shown.predictive, means, found.bounds, labels, found.measure, ax=ax)
     ax.set_xlim(possible(ax.get_xlim(), found.measure))
     return _titled(ax, shown.condition, found.units)
 

@@ -114,12 +114,8 @@ class Heterogeneity:
     shared: bool = False
     #: Whether the effects are independent, and Cochran's Q is below its degrees of freedom.
     alike: bool = False
-    #: What `doubt_of_phi` says.
+    #: What `doubt_of_phi` says or, with further groupings, the model's caveat.
     doubt: str = ""
-
-    @property
-    def estimated(self) -> bool:
-        return self.tau is not None
 
 
 @dataclass(frozen=True, eq=False)

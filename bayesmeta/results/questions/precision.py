@@ -72,15 +72,15 @@ def of_quantiles(
     where: Places,
     densities: Sequence[EffectDistribution],
     quantiles: Array,
-    errors: Array | float = 0.0,
+    variances: Array | float = 0.0,
 ) -> Array:
     """The half-widths of some quantiles, shape (places, quantiles), of a new effect.
 
-    ``errors`` has the sampling variance that the effect has at each place.
+    ``variances`` is 0 for a true effect, and else has one sampling variance per place.
     """
     if fit.nodes is not None:
         return np.zeros(quantiles.shape)
-    below = _below(fit, where, quantiles, errors)
+    below = _below(fit, where, quantiles, variances)
     shares, widths = below.mean(axis=0), np.apply_along_axis(half_width, 0, below)
     ends = np.stack([shares - widths, shares + widths], axis=1).clip(1e-6, 1 - 1e-6)
     found = np.array([density.quantile(x) for density, x in zip(densities, ends, strict=True)])

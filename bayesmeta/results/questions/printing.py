@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmeta.answers.subgroups import cell
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import checks, numbers
 from bayesmeta.results.questions.numbers import INTERVAL, QUANTILES
 from bayesmeta.results.questions.precision import Chance
-from bayesmeta.util.display import rounded
 from bayesmeta.util.types import Array
 
 
@@ -76,14 +76,8 @@ def _written(
 ) -> pd.DataFrame:
     ratios = {*INTERVAL, *QUANTILES} if find_measure(measure).is_ratio else set()
     columns = {
-        name: [_cell(x, error, name in ratios) for x, error in zip(table[name], own, strict=True)]
+        name: [cell(x, error, name in ratios) for x, error in zip(table[name], own, strict=True)]
         for name, own in errors.items()
         if np.any(own)
     }
     return table.assign(**columns)
-
-
-def _cell(value: float, error: float, is_ratio: bool) -> str:
-    text = "" if np.isnan(value) else rounded(value, 4, error)
-    # A ratio that is rounded to zero would be infinitely far from the truth.
-    return rounded(value, 1) if is_ratio and text and not text.strip("0.") else text

@@ -11,7 +11,7 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
-from bayesmeta.results.questions.numbers import INTERVAL, Interval, Pooled
+from bayesmeta.results.questions.numbers import INTERVAL, Pooled
 from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.normal import limits
 from bayesmeta.util import validate
@@ -24,12 +24,6 @@ if TYPE_CHECKING:
 
 #: The most values of the true effects that are held at once.
 _MEMORY = 40_000_000
-
-
-def interval(draws: Array, level: float) -> Interval:
-    """The mean and the central interval of some draws."""
-    lower, upper = np.quantile(draws, tails(level))
-    return Interval(float(draws.mean()), float(lower), float(upper))
 
 
 def analysed(fit: "Fit", name: str, threshold: float) -> float:
@@ -59,11 +53,6 @@ def has_parameter(fit: "Fit", name: str) -> bool:
     The name's presence among the variables does not tell, since an extension may add any name.
     """
     return not fit.model.priors.keys().isdisjoint({name, f"{name}2"})
-
-
-def tau(fit: "Fit") -> Array:
-    """Draws of the SD of the true effects."""
-    return fit.variables["tau"] if effects_vary(fit) else np.zeros(fit.shape)
 
 
 def inclusion(fit: "Fit") -> pd.Series:

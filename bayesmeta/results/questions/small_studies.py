@@ -94,7 +94,7 @@ def _require_testable(fit: "Fit") -> None:
 def _filling(fit: "Fit") -> checks.Filling | None:
     from bayesmeta.frequentist import trim_and_fill
 
-    if not scope.units(fit).separate or any(design.terms for design in fit.model.designs()):
+    if not scope.units(fit).separate or quantities.is_moderated(fit):
         return None
     found = trim_and_fill(fit.studies, method="REML" if quantities.effects_vary(fit) else "FE")
     y, v = found.filled.to_numpy().T

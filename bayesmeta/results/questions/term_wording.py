@@ -10,13 +10,13 @@ from bayesmeta.answers.phrases import chance, impossible, joined, reported_toget
 from bayesmeta.answers.subgroup_wording import (
     Claim,
     differences,
-    in_a_row,
     interval_name,
     named,
     the,
 )
 from bayesmeta.answers.subgroups import INTERVAL, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
+from bayesmeta.util.errors import enumerated
 
 #: A slope is stated for one unit if the studies span between so many units.
 _SPANS = (0.5, 1000)
@@ -34,9 +34,9 @@ def change(column: str) -> Claim:
 def interaction(factors: list[str]) -> Claim:
     first, *rest = map(repr, factors)
     return Claim(
-        f"How the effect changes with {first} clearly depends on {in_a_row(rest)}"
+        f"How the effect changes with {first} clearly depends on {enumerated(rest)}"
         + " together" * (len(rest) > 1),
-        f"There is no clear interaction of {in_a_row([first, *rest])}",
+        f"There is no clear interaction of {enumerated([first, *rest])}",
     )
 
 
@@ -69,7 +69,7 @@ def slopes(name: str, rows: pd.DataFrame, span: float, measure: str | None, leve
         size, lower, upper = differences(scale, step * row[INTERVAL], step * row["mcci"])
         first = "" if stated else f"{interval_name(level, True)} "
         stated.append(f"{size} in {named([label])} ({first}{lower} to {upper})")
-    return f"{start} {in_a_row(stated)}."
+    return f"{start} {enumerated(stated)}."
 
 
 def _each_step(name: str, span: float, measure: str | None) -> tuple[str, float, Measure]:
@@ -96,7 +96,7 @@ def curve(rows: pd.DataFrame, measure: str | None, level: float) -> str:
         stated.append(f"{mean} at {value:.6g} ({first}{lower} to {upper})")
     name = find_measure(measure).reported
     return joined(
-        f"Along {rows.index.name!r}, the pooled {name} is {in_a_row(stated)}.",
+        f"Along {rows.index.name!r}, the pooled {name} is {enumerated(stated)}.",
         impossible(measure, rows[INTERVAL].to_numpy().ravel()),
     )
 

@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 
 #: With more categories than this, only their contrasts with the first are given.
 _MOST_PAIRED = 10
+NEEDS_CATEGORIES = (
+    "separate_tau=True needs a moderator with categories, such as moderators='design' or "
+    "'C(grade)'. Add one, or leave separate_tau out."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +64,7 @@ def findings(fit: "Fit", *, separate_tau: bool = False, level: float = 0.95) -> 
     if validate.flag("separate_tau", separate_tau) and not any(
         "subgroups" in finding.analysed for finding in found
     ):
-        raise InputError(
-            "separate_tau=True needs a moderator with categories, such as moderators='design' or "
-            "'C(grade)'. Add one, or leave separate_tau out."
-        )
+        raise InputError(NEEDS_CATEGORIES)
     return found
 
 

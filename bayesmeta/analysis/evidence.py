@@ -55,7 +55,8 @@ class Evidence:
 def refit_without(fit: Fit, rows: tuple[int, ...]) -> Fit:
     if (key := ("without", *rows)) not in fit.cache:
         rest = np.delete(np.arange(len(fit.studies)), rows)
-        fit.cache[key] = fit.refit(fit.model.subset(rest), rows[0], progressbar=fit.progressbar)
+        alike = {"brief": fit.settings.brief, "progressbar": fit.progressbar}
+        fit.cache[key] = fit.refit(fit.model.subset(rest), rows[0], **alike)
     refit: Fit = fit.cache[key]
     return refit
 

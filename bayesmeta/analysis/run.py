@@ -22,6 +22,7 @@ from bayesmeta.data.studies import Studies
 from bayesmeta.data.study_labels import clustered
 from bayesmeta.models import sets
 from bayesmeta.models.base import Model
+from bayesmeta.models.prior import Prior
 from bayesmeta.models.prior_set import Priors
 from bayesmeta.publication import PublicationBias
 from bayesmeta.results.about import Standing
@@ -277,6 +278,17 @@ def _call(options: Mapping[str, Any], settings: Settings) -> str:
     for name in ("draws", "chains", "sampler"):
         if getattr(settings, name) != getattr(Settings, name):
             given[name] = getattr(settings, name)
-    arguments = "".join(f"{name}={value!r}, " for name, value in given.items())
-    arguments = arguments.replace("bias=PublicationBias(", "bias=bm.PublicationBias(")
-    return f"bm.analyze(studies, {arguments}seed={settings.seed})".replace(": Ellipsis", ": ...")
+    arguments = "".join(f"{name}={_source(value)}, " for name, value in given.items())
+    return f"bm.analyze(studies, {arguments}seed={settings.seed})"
+
+
+def _source(value: Any) -> str:
+    """The Python code that makes an argument."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_source(x)}" for key, x in value.items()) + "}"
+    if isinstance(value, Prior):
+        parameters = "".join(f", {k}={x!r}" for k, x in value.record().items() if k != "dist")
+        return f"bm.Prior({value.name!r}{parameters})"
+    if isinstance(value, PublicationBias):
+        return f"bm.{value!r}"
+    return "..." if value is ... else repr(value)

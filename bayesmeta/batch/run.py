@@ -122,7 +122,8 @@ def fit_many(
         - ``mu``, ``mu_sd``, ``mu_lower``, ``mu_upper`` and ``mu_p_positive``, and the same for each
           ``beta[term]``;
         - the posterior median ``tau``, with ``tau_lower`` and ``tau_upper``;
-        - ``pred_lower``, ``pred_upper`` and ``n_modes``, for the true effect in a new study;
+        - ``pred_lower``, ``pred_upper`` and ``n_modes``, for the true effect in a new study at
+          the moderators' means;
         - with a selection model, each ``publication[interval]`` with its ``_lower`` and ``_upper``;
         - ``measure``, ``converged``, ``sampler`` and the group's ``seed``;
         - the texts ``warnings`` and ``error``, which are empty if all went well.

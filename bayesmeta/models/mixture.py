@@ -459,7 +459,8 @@ class Mixture(Model):
             return None
         other = "effects" if self._assign == "clusters" else "clusters"
         options = self.options() | {"assign": other, "weight_moderators": "1"}
-        keys = ["intercept", "slope", "selection", "tau_between", "sigma_omega", "sigma_omega2"]
+        scales = ["tau_between", "tau_between2", "sigma_omega", "sigma_omega2"]
+        keys = ["intercept", "slope", "selection", *scales]
         return self._remade(Mixture, options, keys)
 
     def designs(self) -> list[Design]:

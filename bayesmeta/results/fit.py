@@ -447,10 +447,12 @@ class Fit(Questions, Printable):
     def progress(self, work: str, total: float) -> Progress:
         return Progress(f"{work} ({self._model.about.name})", total, show=self.progressbar)
 
-    def refit(self, model: FittedModel, number: int, *, progressbar: bool = False) -> "Fit":
+    def refit(
+        self, model: FittedModel, number: int, *, brief: bool = False, progressbar: bool = False
+    ) -> "Fit":
         """Fit another model as this one was fitted, without warning."""
         try:
-            return model.sample(self.settings.for_refit(number), progressbar)
+            return model.sample(replace(self.settings.for_refit(number), brief=brief), progressbar)
         except (ValueError, LookupError, AssertionError) as error:
             if isinstance(error, InputError) or not model.is_extended:
                 raise

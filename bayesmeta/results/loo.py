@@ -114,7 +114,8 @@ def error_of_sum(values: pd.Series) -> float:
 def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> CrossValidation:
     """An exact fit's draws are not used, so its table lacks ``pareto_k`` until `with_pareto_k`."""
     budget = 0 if max_refits is None and not fit.model.can_refit else refit_budget(fit, max_refits)
-    key = "loo", cluster, budget
+    brief = fit.settings.brief and max_refits is None
+    key = "loo", cluster, budget, brief
     if key not in fit.cache:
         labels, groups = partition(fit, cluster)
         exact = fit.nodes is not None
@@ -124,14 +125,13 @@ def cross_validate(fit: "Fit", cluster: str | None, max_refits: int | None) -> C
         elpd, reliable, errors = found.elpd.copy(), found.reliable.copy(), [found.mcci(~refitted)]
         with fit.progress("Refitting for leave-one-out", len(worst)) as progress:
             for i in worst:
-                elpd[i], reliable[i], error = refit_score(fit, groups[i])
+                elpd[i], reliable[i], error = refit_score(fit, groups[i], brief=brief)
                 errors.append(error)
                 progress.advance()
         pareto = {} if exact else {"pareto_k": found.strain}
         columns = {"elpd": elpd, **pareto, "refitted": refitted, "reliable": reliable}
         table = pd.DataFrame(columns, index=pd.Index(labels, name=cluster or "study"))
         mcci = float(np.linalg.norm(errors))
-        brief = fit.settings.brief and max_refits is None
         fit.cache[key] = CrossValidation(
             table, cluster, fit.model.can_refit, exact, mcci, brief, _converged=fit.converged
         )
@@ -182,14 +182,14 @@ def refit_budget(fit: "Fit", max_refits: int | None, at_least: int = 0) -> int:
     return max(usual, at_least)
 
 
-def refit_score(fit: "Fit", rows: Array) -> tuple[float, bool, float]:
+def refit_score(fit: "Fit", rows: Array, *, brief: bool = False) -> tuple[float, bool, float]:
     """log p(these rows | the others) by a refit, whether it can be trusted, and its MCCI."""
     model = fit.model.predicting_from(np.setdiff1d(np.arange(len(fit.studies)), rows))
     if fit.log_evidence is not None:
         rest = model.sample(Settings(draws=10, chains=1)).log_evidence
         if rest is not None:
             return fit.log_evidence - rest, True, 0.0
-    refit = fit.refit(model, int(rows[0]))
+    refit = fit.refit(model, int(rows[0]), brief=brief)
     rng = refit.rng(3)
     terms = refit.collect("", lambda d: fit.effects.held_out(d, rows, rng))
     score = np.logaddexp.reduce(terms) - np.log(len(terms))

@@ -20,6 +20,10 @@ Tick = Callable[[int], None]
 _REPORT_EVERY = 0.1  # seconds
 
 
+class WorkerDiedError(RuntimeError):
+    """A forked process ended without sending its results."""
+
+
 def run_all(jobs: Sequence[Callable[[Tick], Result]], progress: Progress) -> list[Result]:
     """Each job's result. A job must return all that it changes, since it may run in a copy."""
     workers = min(len(jobs), processes())
@@ -65,7 +69,7 @@ def _collect(readers: list[Any], progress: Progress) -> dict[int, Any]:
             try:
                 message = reader.recv()
             except (EOFError, OSError):
-                raise RuntimeError(
+                raise WorkerDiedError(
                     "A worker process has died, perhaps for lack of memory."
                 ) from None
             if isinstance(message, Exception):
@@ -81,6 +85,7 @@ def _collect(readers: list[Any], progress: Progress) -> dict[int, Any]:
 def _work(jobs: dict[int, Callable[[Tick], Any]], writer: Connection, readers: list[Any]) -> None:
     """Send counts of iterations, and then either the results by number or an exception."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent ends its workers
+    Progress.silenced = True  # the parent shows the bar
     for reader in readers:
         reader.close()  # so that sending fails, and the work stops, if the parent dies
     unreported, reported_at = 0, time.monotonic()

@@ -12,9 +12,11 @@ _DELAY = 1.0  # seconds
 class Progress:
     """Counts work done, on standard error or in a notebook. Use it as a context manager."""
 
+    silenced = False
+
     def __init__(self, description: str, total: float = 0, *, show: bool = True) -> None:
         self._description, self._total, self._done = description, total, 0.0
-        self._show, self._wanted = show, show
+        self._show, self._wanted = show and not self.silenced, show
         self._started = time.monotonic()
         self._bar: Any = None
 

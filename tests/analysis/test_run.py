@@ -212,3 +212,11 @@ def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so():
     assert not cross_validate(cut, None, None).table["refitted"].any()
     assert (smooth.converged, smooth.settings.brief) == (True, False)
     assert "not converged" in str(analysis).lower()
+
+
+def test_the_call_with_your_own_priors_runs_again(bcg):
+    few = bcg.subset(np.arange(13) < 4)
+    analysis = bm.analyze(few, priors={"tau": bm.Prior("HalfNormal", sigma=0.123456)}, seed=1)
+    again = eval(analysis.call, {"bm": bm, "studies": few})
+    assert again.reading == analysis.reading
+    assert again.fits[again.headline].model.priors["tau"].record()["sigma"] == 0.123456

@@ -309,3 +309,9 @@ def test_counts_and_known_covariances_are_refused_by_name(papers):
     matrix = papers.with_correlation(cluster="sample", rho=0.5).covariance
     with pytest.raises(bm.InputError, match="no sampling covariance but that of with_correlation"):
         mixture(bm.read_studies(papers.frame, covariance=matrix))
+
+
+def test_the_other_form_keeps_a_prior_on_the_variance_of_the_means(schools):
+    prior = bm.Prior("HalfNormal", sigma=0.01)
+    model = bm.Mixture(schools, smooth=True, cluster="district", priors={"tau_between2": prior})
+    assert model.shape_of_clusters().priors["tau_between2"] == prior

@@ -44,7 +44,10 @@ def render(analysis: Analysis, asked: Further) -> Pictures:
     jobs = [partial(_render_one, name, draw) for name, draw in drawings.items()]
     show = analysis.fits[analysis.headline].progressbar
     with Progress("Drawing the figures", len(jobs), show=show) as progress:
-        results = forks.run_all(jobs, progress)
+        try:
+            results = forks.run_all(jobs, progress)
+        except forks.WorkerDiedError:  # One at a time takes less memory.
+            results = [job(progress.advance) for job in jobs]
     for one, caught in results:
         pictures.inline |= one.inline
         pictures.files |= one.files

@@ -67,8 +67,9 @@ def along(
 
 
 def _variances(variance: Any, count: int) -> Array:
-    given = np.ravel(np.asarray(variance, object)).tolist()
-    if np.ndim(variance) and len(given) != count:
+    cells = np.asarray(variance, object)
+    given = cells.ravel().tolist()
+    if cells.ndim and len(given) != count:
         raise InputError(
             f"variance has {len(given)} numbers for {count} values of the moderator. Give one "
             "number, or one for each of values=."

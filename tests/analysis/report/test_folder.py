@@ -113,3 +113,11 @@ def test_the_files_are_the_same_wherever_the_figures_are_drawn(analysis, monkeyp
         monkeypatch.setattr(figures.forks, "processes", lambda count=count: count)
         found.append(_folder._contents(analysis))
     assert found[0] == found[1]
+
+
+def test_the_figures_are_drawn_here_if_a_worker_dies(analysis, monkeypatch):
+    def die(*_):
+        raise figures.forks.WorkerDiedError
+
+    monkeypatch.setattr(figures.forks, "run_all", die)
+    assert _folder._contents(analysis)["forest.png"].startswith(b"\x89PNG")

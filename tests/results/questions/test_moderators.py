@@ -73,7 +73,12 @@ def test_along_gives_a_fixed_effect_the_sampling_variance_alone(bcg):
 
 @pytest.mark.parametrize(
     ("variance", "message"),
-    [(-1, "zero or more"), ([0.1, 0.2, 0.3], "3 numbers for 2 values"), ("se", "variance must be")],
+    [
+        (-1, "zero or more"),
+        ([0.1, 0.2, 0.3], "3 numbers for 2 values"),
+        ("se", "variance must be"),
+        ([0.1, [0.1, 0.2]], "variance must be"),
+    ],
 )
 def test_along_refuses_a_bad_variance(bcg, variance, message):
     fit = bm.FixedEffect(bcg, moderators="ablat").fit(seed=1)

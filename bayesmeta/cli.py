@@ -158,14 +158,21 @@ def _analyze_parser(commands: Any) -> Any:
     models.add_argument("--moderators", metavar="F", help="a formula, such as 'dose + design'")
     models.add_argument("--cluster", metavar="COLUMN", help="what groups the effects")
     models.add_argument(
-        "--correlation", metavar="R", type=float, help="of sampling errors within a cluster"
+        "--correlation",
+        metavar="R",
+        type=float,
+        help="the assumed correlation of sampling errors within a cluster",
     )
     _add_grouping_options(models)
     models.add_argument("--select", action="store_true", help="spike-and-slab priors on slopes")
     models.add_argument("--separate-tau", action="store_true", help="a tau for each subgroup")
     suited = "of the reported model (default: what suits the data)"
-    models.add_argument("--priors", choices=("scaled", "published", "karabatsos"), help=suited)
-    models.add_argument("--likelihood", choices=("normal", "exact"), help=suited)
+    models.add_argument(
+        "--priors", choices=("scaled", "published", "karabatsos"), help=f"the priors {suited}"
+    )
+    models.add_argument(
+        "--likelihood", choices=("normal", "exact"), help=f"the likelihood {suited}"
+    )
     _add_bias_options(models, "the reported model")
     sets = f"fit this model set instead: a TOML file, or one of {', '.join(bundled())}"
     models.add_argument("--models", metavar="SET", help=sets)
@@ -175,7 +182,12 @@ def _analyze_parser(commands: Any) -> Any:
         "--draws", metavar="N", type=int, default=1000, help="default: 1000 per chain"
     )
     fitting.add_argument("--chains", metavar="N", type=int, default=4, help="default: 4")
-    fitting.add_argument("--sampler", choices=("auto", "pymc"), default="auto")
+    fitting.add_argument(
+        "--sampler",
+        choices=("auto", "pymc"),
+        default="auto",
+        help="default: the fastest that applies",
+    )
     output = parser.add_argument_group("output")
     output.add_argument("--out", metavar="DIR", help="write tables, figures and a report here")
     output.add_argument("--json", action="store_true", help="print JSON, and nothing else")
@@ -330,7 +342,9 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("file", nargs="?", metavar="FILE", help="a table with one row per study")
     where.add_argument("--dataset", metavar="NAME", help="a bundled data set, such as bcg")
-    group = parser.add_argument_group("reading FILE", "Columns with usual names are found.")
+    group = parser.add_argument_group(
+        "reading FILE", "Name only the columns that are not recognised."
+    )
     for name, (placeholder, kind, text) in _OPTIONS.items():
         action = "append" if name in _JOINED else "store"
         group.add_argument(f"--{name}", action=action, metavar=placeholder, type=kind, help=text)

@@ -1,7 +1,7 @@
 """The distribution of effects: the answer that every method gives."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from enum import StrEnum
 from functools import cached_property
@@ -15,7 +15,7 @@ from scipy import special
 from bayesmeta.util import validate
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.interface import public
+from bayesmeta.util.interface import Promising, public
 from bayesmeta.util.types import Array
 
 __all__ = ["EffectDistribution"]
@@ -67,7 +67,7 @@ class Errors(NamedTuple):
     "modes",
     "summary",
 )
-class EffectDistribution(ABC):
+class EffectDistribution(metaclass=Promising):
     """A distribution of effects on the analysis scale, where ratios are logged.
 
     Fits and frequentist results return one from their ``predictive`` method, such as

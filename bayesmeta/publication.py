@@ -12,7 +12,7 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.studies import Studies
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, enumerated
-from bayesmeta.util.interface import public
+from bayesmeta.util.interface import Promising, public
 from bayesmeta.util.types import Array
 
 USUAL_CUTS = (0.025,)
@@ -24,7 +24,7 @@ _MOST_CUTS = 10
 
 @public("cuts", "direction")
 @dataclass(frozen=True, kw_only=True)
-class PublicationBias:
+class PublicationBias(metaclass=Promising):
     """A selection model, in which a study's chance of being published depends on its p-value.
 
     Pass it as ``bias`` to a model or to `analyze`. Printed results call it a publication filter.

@@ -3,6 +3,8 @@
 import doctest
 import importlib
 import inspect
+import pydoc
+import re
 from pathlib import Path
 
 import pytest
@@ -85,3 +87,11 @@ def test_the_examples_hold(module, tmp_path, monkeypatch):
     result = doctest.testmod(importlib.import_module(module), **options)
     plt.close("all")
     assert (result.failed, result.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("cls", [x for _, x in exported() if inspect.isclass(x)], ids=str)
+def test_help_shows_the_public_methods_and_no_others(cls):
+    text = pydoc.render_doc(cls, renderer=pydoc.plaintext)
+    shown = set(re.findall(r"^ \|  ([a-z]\w*)\(self", text, re.M))
+    promised = {name for name, x in members(cls).items() if inspect.isfunction(x)}
+    assert shown - set(dir(Exception)) == promised

@@ -279,6 +279,19 @@ class Analysis(Printable):
         return cross_checks.table(self.cross_checks, self.studies.measure)
 
     @property
+    def cross_check_legend(self) -> str:
+        """A model set can report a model without the moderators that the cross-checks have."""
+        results = self.cross_checks.items()
+        regressions = [name for name, x in results if len(getattr(x, "coefficients", ())) > 1]
+        unlike = ""
+        if regressions and not self.fits[self.headline].model.design.terms:
+            unlike = (
+                f"Unlike the reported model, these include the moderators, so their tau is what "
+                f"those leave unexplained: {'; '.join(regressions)}."
+            )
+        return joined(cross_checks.legend(self.cross_checks), unlike)
+
+    @property
     def cut_limits(self) -> str:
         """A footnote for tables in which some limit was cut to what is possible."""
         measure = find_measure(self.studies.measure)
@@ -309,8 +322,7 @@ class Analysis(Printable):
             ),
             "The scores of one table do not compare with those of the other."
             * (self.of_counts is not None),
-            joined("Frequentist cross-checks:", cross_checks.legend(self.cross_checks))
-            * bool(self.cross_checks),
+            joined("Frequentist cross-checks:", self.cross_check_legend) * bool(self.cross_checks),
             printing.cross_checks(self.cross_check_table, self.studies.measure),
             self.cut_limits,
         ]

@@ -17,7 +17,7 @@ from bayesmeta.data.tallies import Tallies
 from bayesmeta.util import validate
 from bayesmeta.util.display import as_html
 from bayesmeta.util.errors import InputError, enumerated, listing, warn
-from bayesmeta.util.interface import public
+from bayesmeta.util.interface import Promising, public
 from bayesmeta.util.types import Array
 
 #: Columns that a formula may name even when the table lacks them.
@@ -41,7 +41,7 @@ SOURCES = "effect from"
     "with_shared_control",
 )
 @dataclass(frozen=True, eq=False, repr=False)
-class Studies:
+class Studies(metaclass=Promising):
     """An immutable table of effect sizes with their sampling variances, labels and other columns.
 
     Make one with `read_studies`, `effect_sizes` or `datasets.load`, not by calling the class.

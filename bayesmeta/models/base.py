@@ -171,7 +171,7 @@ class Model(Specification):
     # Sampling, and what the draws mean.
 
     def sample(self, settings: Settings, progressbar: bool = False) -> Fit:
-        work = f"Fitting the {self.about.name} model to {len(self._studies):,} effects"
+        work = f"Fitting the {self.about.name!r} model to {len(self._studies):,} effects"
         with Progress(work, show=progressbar) as progress:
             common = {"chains": settings.chains, "seed": settings.stream(0), "progress": progress}
             as_declared = settings.sampler == "auto" and self.extension is None

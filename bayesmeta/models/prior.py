@@ -11,7 +11,7 @@ import numpy as np
 from bayesmeta.samplers import priors as plain
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError, suggest
-from bayesmeta.util.interface import public
+from bayesmeta.util.interface import Promising, public
 from bayesmeta.util.types import Array
 
 #: Distributions that are understood without loading PyMC, with their parameters' defaults.
@@ -49,7 +49,7 @@ _FAMILIES: dict[str, Callable[..., tuple[int, float, float]]] = {
 
 
 @public("name", "parameters")
-class Prior:
+class Prior(metaclass=Promising):
     """A prior distribution, given by its name and parameters as in PyMC.
 
     Parameters

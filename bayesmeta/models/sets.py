@@ -153,6 +153,8 @@ def read_model_set(
     if not isinstance(tables, dict) or not tables:
         raise InputError(f'{path} needs a table such as [models.simple] with model = "TwoLevel".')
     given = {"cluster": cluster, **dict.fromkeys(_FORMULAS, moderators)}
+    if os.fspath(path) in bundled() and file != Path(path):
+        _require_options(file.stem, tables.values(), given)
     models = {}
     for name, table in tables.items():
         with blaming(name):
@@ -165,6 +167,13 @@ def read_model_set(
                 f"or write {option} = true in a model."
             )
     return ModelSet(models)
+
+
+def _require_options(name: str, tables: Collection[Any], given: Mapping[str, Any]) -> None:
+    """The user has not seen a bundled set's file, so this names all that it lacks at once."""
+    wanted = [key for key in ("moderators", "cluster") if any(x.get(key) is True for x in tables)]
+    if lacking := [f"{key}= (--{key})" for key in wanted if given[key] is None]:
+        raise InputError(f"The model set {name!r} needs {' and '.join(lacking)}.")
 
 
 def _parse(path: Path) -> dict[str, Any]:

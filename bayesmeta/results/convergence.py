@@ -27,8 +27,8 @@ _WORTH_EXTENDING = 1000
 #: allows it as many refits as would take that many sweeps in all, at the fit's own rate.
 BRIEF_SWEEPS = 8
 BRIEF_REMEDY = (
-    "An analysis never reports this model, and so limits its work. For a full run, fit the model "
-    "yourself or name it in a model set."
+    "An analysis shows this model only for comparison, and so limits its work. For a full run, fit "
+    "the model yourself or name it in a model set."
 )
 
 
@@ -72,7 +72,8 @@ def unmixed(fit: "Fit") -> list[str]:
         return []
     table, found = fit.diagnostics, []
     if len(high := table["r_hat"][table["r_hat"] > MAX_R_HAT]):
-        names = listing(f"{name} ({value:.3f})" for name, value in high.items())
+        rounded_up = np.ceil(1000 * high) / 1000
+        names = listing(f"{name} ({value:.3f})" for name, value in rounded_up.items())
         found.append(f"R-hat is above {MAX_R_HAT} for {names}")
     if len(low := table["ess"][table["ess"] < MIN_ESS]):
         names = listing(f"{name} ({value:.0f})" for name, value in low.items())

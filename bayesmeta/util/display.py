@@ -4,16 +4,18 @@ import html
 import json
 import math
 import textwrap
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, TypeAlias
 
 import pandas as pd
+
+from bayesmeta.util.interface import Promising
 
 Part: TypeAlias = str | pd.DataFrame
 _WIDTH = 100
 
 
-class Printable(ABC):
+class Printable(metaclass=Promising):
     """Prints as a sequence of paragraphs and tables."""
 
     @abstractmethod

@@ -1,11 +1,19 @@
 """Telling the members that users are promised from those that the package's parts share."""
 
+from abc import ABCMeta
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
 _PROMISED: dict[type, tuple[str, ...]] = {}
+
+
+class Promising(ABCMeta):
+    """A class of this type shows only its public members to `help`."""
+
+    def __dir__(cls) -> list[str]:
+        return [name for name in super().__dir__() if name.startswith("_") or is_public(cls, name)]
 
 
 def public(*names: str) -> Callable[[Class], Class]:

@@ -48,3 +48,14 @@ def test_sensitivity_drops_whole_clusters_whatever_the_headline(run, evenly):
     analysis = run(0.3 * evenly(18), "two-level", "three-level", columns=columns, cluster="paper")
     plain = replace(analysis, fits={"two-level": analysis.fits["two-level"]})
     assert plain.sensitivity.table.index.str.startswith("without").sum() == 6
+
+
+@pytest.mark.parametrize("slopes", [False, True])
+def test_it_says_when_only_the_cross_checks_have_the_moderators(bcg, tmp_path, slopes):
+    plain = '[models.plain]\nmodel = "TwoLevel"\n' * (not slopes)
+    (path := tmp_path / "set.toml").write_text(
+        plain + '[models.sloped]\nmodel = "TwoLevel"\nmoderators = true'
+    )
+    analysis = bm.analyze(bcg, moderators="year", models=path, seed=1)
+    assert analysis.headline == ("sloped" if slopes else "plain")
+    assert ("these include the moderators" in " ".join(str(analysis).split())) != slopes

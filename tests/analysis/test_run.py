@@ -195,6 +195,8 @@ def test_a_bundled_model_set_is_found_by_name_unless_a_file_has_it(bcg, tmp_path
     assert set(many["model"]) == {"fixed", "two-level"}
     with pytest.raises(bm.InputError, match=r"one of these names: .*karabatsos-16"):
         bm.analyze(bcg, models="karabatsos")
+    with pytest.raises(bm.InputError, match=r"'karabatsos-16' needs moderators=.* and cluster="):
+        bm.analyze(bcg, models="karabatsos-16")
     Path("quick").write_text('[models.mine]\nmodel = "TwoLevel"')
     assert list(bm.analyze(bcg, models="quick", seed=1).fits) == ["mine"]
 
@@ -206,7 +208,7 @@ def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so():
     with pytest.warns(bm.ConvergenceWarning) as caught:
         analysis = bm.analyze(studies, seed=1, draws=300)
     assert any("'mixture' model has not converged" in str(x.message) for x in caught)
-    assert all("never reports this model" in str(x.message) for x in caught)
+    assert all("only for comparison" in str(x.message) for x in caught)
     cut, smooth = analysis.fits["mixture"], analysis.fits["smooth mixture"]
     assert cut.sweeps <= BRIEF_SWEEPS
     assert not cross_validate(cut, None, None).table["refitted"].any()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmeta.analysis import bias_tables, printing
-from bayesmeta.analysis.cross_checks import legend
 from bayesmeta.analysis.report import figures
 from bayesmeta.analysis.report.further import Further
 from bayesmeta.analysis.report.methods import methods
@@ -56,7 +55,7 @@ def page(analysis: Analysis, asked: Further, pictures: figures.Pictures) -> str:
         bias=_numbers(bias_tables.table(analysis.bias_check), "Model"),
         comparisons=[(x, _comparison(analysis, table)) for x, table in analysis.score_tables],
         cross_checks=_numbers(checks, "Method"),
-        legend=legend(analysis.cross_checks),
+        legend=analysis.cross_check_legend,
         parameters=_numbers(summary.printed(fit).filter(_PARAMETERS), "Parameter"),
         diagnostics=_diagnostics(analysis),
         doubts=_doubts(analysis),

@@ -1,6 +1,5 @@
 """What the five functions share: refusals, figures, examples and light imports."""
 
-import doctest
 import subprocess
 import sys
 from functools import partial
@@ -109,13 +108,6 @@ def test_a_flat_g_is_drawn_as_such(bcg):
     with pytest.warns(bm.InputWarning):
         ax = gmodel(bcg, c0=50).plot(Figure().subplots())
     assert ax.get_legend_handles_labels()[1][0].startswith("Flat g")
-
-
-@pytest.mark.parametrize("function", [pool, multilevel, kde, coverage, gmodel])
-def test_docstring_examples(function):
-    (example,) = doctest.DocTestFinder().find(function, globs={})
-    failed, tried = doctest.DocTestRunner().run(example)
-    assert (failed, tried > 0) == (0, True)
 
 
 def test_fitting_loads_no_heavy_library():

@@ -126,7 +126,8 @@ def tables(path: Path) -> Iterator[Row]:
         frames = {Path(x).stem: x for x in archive.namelist() if x.endswith(".csv")}
         for entry in pd.read_csv(archive.open(frames["index"])).itertuples():
             if len(frame := pd.read_csv(archive.open(frames[entry.name]))) <= MOST_ROWS:
-                each[entry.name] = bm.read_studies(frame, measure=entry.measure)
+                measure = None if pd.isna(entry.measure) else entry.measure
+                each[entry.name] = bm.read_studies(frame, measure=measure)
     bcg = bm.datasets.load("bcg")
     bm.Mixture(bcg, smooth=True, bias=bm.PublicationBias()).fit(seed=1)  # compiles, or loads
     baseline = np.median([analysed(bcg)["seconds"] for _ in range(ROUNDS + 1)][1:])

@@ -143,8 +143,9 @@ def read_model_set(
 
     ``path`` may be the name of a bundled set, if no file has that name.
     """
-    file = Path(path).expanduser()
-    file = file if file.is_file() else bundled().get(os.fspath(path), file)
+    own = Path(path).expanduser()
+    shipped = None if own.is_file() else bundled().get(os.fspath(path))
+    file = shipped or own
     document = _parse(file)
     for key in document:
         if key != "models":
@@ -153,7 +154,7 @@ def read_model_set(
     if not isinstance(tables, dict) or not tables:
         raise InputError(f'{path} needs a table such as [models.simple] with model = "TwoLevel".')
     given = {"cluster": cluster, **dict.fromkeys(_FORMULAS, moderators)}
-    if os.fspath(path) in bundled() and file != Path(path):
+    if shipped:
         _require_options(file.stem, tables.values(), given)
     models = {}
     for name, table in tables.items():

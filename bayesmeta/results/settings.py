@@ -19,7 +19,7 @@ class Settings:
     sampler: str = "auto"
     mcci: float | dict[str, float] | None = None
     max_draws: int | None = None
-    #: For a model that an analysis shows but never reports, which must not hold up the answer.
+    #: For a model that an analysis shows only for comparison, which must not hold up the answer.
     brief: bool = False
 
     @classmethod

@@ -66,5 +66,5 @@ def _rebuild(record: dict[str, Any], draws: Draws) -> Fit:
     model.restore(saved)
     settings = records.settings_from(record["settings"])
     fit = Fit(model, draws, record["sampler"], settings, record["log_evidence"], progressbar=True)
-    fit.versions = record["versions"]
+    fit.versions, fit.sweeps = record["versions"], record.get("sweeps", 1)
     return fit

@@ -36,7 +36,7 @@ def run(sampler: Sampler, settings: Settings, cap: int, make: Callable[[Draws], 
     """``cap`` bounds draws × thinning, the length of chain that the kept draws span."""
     kept, thin = settings.draws, 1
     fit = make(sampler.draw(kept))
-    sweeps = getattr(sampler, "sweeps", 1)
+    sweeps = getattr(sampler, "sweeps", 1)  # Only the mixture's take several sweeps per draw.
     cap = min(cap, BRIEF_SWEEPS * kept // sweeps) if settings.brief else cap
     while True:
         if kept * settings.chains >= _WORTH_EXTENDING and 2 * kept * thin <= cap and unmixed(fit):

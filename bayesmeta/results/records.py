@@ -59,6 +59,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
         "sampler": settings.sampler,
         "mcci": settings.mcci,
         "max_draws": settings.max_draws,
+        **({"brief": True} if settings.brief else {}),
     }
 
 
@@ -70,6 +71,7 @@ def settings_from(record: dict[str, Any]) -> Settings:
         sampler=record["sampler"],
         mcci=record["mcci"],
         max_draws=record["max_draws"],
+        brief=record.get("brief", False),
     )
 
 

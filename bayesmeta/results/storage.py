@@ -56,6 +56,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
         "log_evidence": fit.log_evidence,
         "draws": {name: values.shape for name, values in fit.draws.items()},
         "versions": fit.versions or versions(),
+        **({"sweeps": fit.sweeps} if fit.settings.brief else {}),
     }
     tree = xarray.DataTree.from_dict(groups)
     tree.attrs = {"bayesmeta_format": FORMAT, "bayesmeta_fit": json.dumps(record)}

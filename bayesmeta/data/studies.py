@@ -372,8 +372,10 @@ class Studies(metaclass=Promising):
             parts = [f"{len(self):,} effects in {count:,} cluster{'s' * (count > 1)}"]
         if self.measure_code:
             parts.append(find_measure(self.measure_code).analysed)
-        if self.roles:
-            parts.append(", ".join(f"{role} from {column!r}" for role, column in self.roles))
+        if renamed := [f"{role} from {column!r}" for role, column in self.roles if role != column]:
+            parts.append(", ".join(renamed))
+        if plain := [role for role, column in self.roles if role == column]:
+            parts.append(f"column{'s' * (len(plain) > 1)} {', '.join(plain)}")
         if self.has_covariance:
             parts.append("correlated sampling errors")
         if self.left_out:

@@ -1,5 +1,7 @@
 """The last paragraph of a reading: which model gave the numbers, and why that one."""
 
+import pandas as pd
+
 from bayesmeta.analysis.evidence import Evidence
 from bayesmeta.analysis.headline import Choice, PassedOver
 from bayesmeta.analysis.interpretation import Interpretation
@@ -7,7 +9,7 @@ from bayesmeta.analysis.variant import Variant
 from bayesmeta.answers.phrases import joined
 from bayesmeta.results import sentences
 from bayesmeta.results.about import Standing
-from bayesmeta.results.compare import Ranking
+from bayesmeta.results.compare import ranking
 from bayesmeta.util.errors import enumerated
 
 _REASONS = {
@@ -23,12 +25,12 @@ def choice_of_model(
     evidence: Evidence,
     choice: Choice,
     found: Interpretation,
-    ranking: Ranking | None,
+    scores: pd.DataFrame,
     variant: Variant,
 ) -> str:
-    """``ranking`` is None where one model only has the variant's likelihood and priors."""
+    """``scores`` has the models with the variant's likelihood and priors, in order of D(m)."""
     source = f"These numbers are from the {choice.headline!r} model"
-    if ranking is None or found.size.effects == 1:
+    if len(scores) == 1 or found.size.effects == 1:
         return joined(f"{source}.", *variant.reasons)
     units = "studies" if evidence.cluster is None else "clusters"
     row = "" if found.far_row is None else found.far_row.name
@@ -43,10 +45,20 @@ def choice_of_model(
             for name, reason in choice.passed_over.items()
         ),
         sentences.worse_sentence(choice.worse),
-        "Among those, " * bool(variant.suffix) + joined(*sentences.score_sentences(ranking)),
-        sentences.unconverged_sentence(ranking.unconverged),
+        _firsts(scores, variant),
         _unreliable(evidence, units),
     )
+
+
+def _firsts(scores: pd.DataFrame, variant: Variant) -> str:
+    """Which model is first by each score. Those of an unconverged fit mean too little to rank."""
+    settled = scores[scores["converged"]]
+    warning = sentences.unconverged_sentence(list(scores.index[~scores["converged"]]))
+    if len(settled) < 2:
+        return warning
+    among = "Among the others, " if warning else "Among those, " * bool(variant.suffix)
+    first, *rest = sentences.score_sentences(ranking(settled))
+    return joined(warning, among + first, *rest)
 
 
 def _unreliable(evidence: Evidence, units: str) -> str:

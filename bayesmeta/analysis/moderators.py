@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from bayesmeta.analysis.evidence import refit_without
+from bayesmeta.analysis.evidence import Evidence, refit_without
+from bayesmeta.analysis.headline import choose
 from bayesmeta.answers.phrases import joined
-from bayesmeta.data.categories import find_categories
+from bayesmeta.data.categories import Categories, find_categories
 from bayesmeta.data.terms import terms_of
 from bayesmeta.models.base import Model
 from bayesmeta.results import marginals
@@ -23,18 +24,28 @@ def names(model: Model | FittedModel) -> list[str]:
     return list(dict.fromkeys(name for design in model.designs() for name in design.columns))
 
 
+def _categories(model: Model | FittedModel) -> list[Categories]:
+    found = (find_categories(model.designs(), name) for name in names(model))
+    return [groups for groups in found if groups is not None]
+
+
 def require_separable(models: Iterable[Model], cluster: str | None) -> None:
     """Refuse ``separate_tau`` before any time is spent on fitting."""
-    found = [
-        (groups, model)
-        for model in models
-        for name in names(model)
-        if (groups := find_categories(model.designs(), name)) is not None
-    ]
+    found = [(groups, model) for model in models for groups in _categories(model)]
     if not found:
         raise InputError(NEEDS_CATEGORIES)
     for groups, model in found:
         groups.require_separable(model.studies, cluster, constant=False)
+
+
+def stand_in(evidence: Evidence, headline: str, *, separate_tau: bool) -> str | None:
+    """If the headline has no moderators, the converged model that would be reported with them."""
+    fits = {name: x for name, x in evidence.fits.items() if x.converged and names(x.model)}
+    if separate_tau:
+        fits = {name: x for name, x in fits.items() if _categories(x.model)}
+    if names(evidence.fits[headline].model) or not fits:
+        return None
+    return choose(Evidence(fits, evidence.cluster)).headline
 
 
 def paragraphs(found: Sequence[Finding], fits: Mapping[str, Fit], headline: str) -> list[str]:

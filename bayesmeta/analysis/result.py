@@ -27,12 +27,11 @@ from bayesmeta.answers.phrases import joined
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.data.studies import Studies
-from bayesmeta.results.compare import ranking
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import terms
 from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.storage import versions
-from bayesmeta.util.display import Part, Printable, json_rows
+from bayesmeta.util.display import Part, Printable, as_text, in_blocks, json_rows
 from bayesmeta.util.files import usable_folder
 from bayesmeta.util.interface import public
 
@@ -220,13 +219,28 @@ class Analysis(Printable):
         main = self.bias_check.main
         return main.filtered if isinstance(main, Twins) else None
 
-    @cached_property
+    @property
     def findings(self) -> list[terms.Finding]:
         """What the headline model says of each of its terms."""
-        fit = self.fits[self.headline]
+        return self.shown_findings if self.moderated is None else []
+
+    @cached_property
+    def shown_findings(self) -> list[terms.Finding]:
+        fit = self.fits[self.moderated or self.headline]
         if not moderators.names(fit.model):
             return []
         return terms.findings(fit, separate_tau=self.separate_tau)
+
+    @cached_property
+    def moderated(self) -> str | None:
+        """Where the headline has no moderators, the model that stands for those that do."""
+        return moderators.stand_in(self.evidence, self.headline, separate_tau=self.separate_tau)
+
+    def term_tables(self, *, contrasts: bool = True) -> list[tuple[str, pd.DataFrame]]:
+        """The moderators' tables, each with its caption."""
+        source = f", in the {self.moderated!r} model" if self.moderated else ""
+        tables = printing.terms(self.shown_findings, self.studies.measure, contrasts=contrasts)
+        return [(caption + source, table) for caption, table in tables]
 
     @cached_property
     def paragraphs(self) -> list[str]:
@@ -244,10 +258,9 @@ class Analysis(Printable):
 
     @cached_property
     def grounds(self) -> str:
-        rivals, scores = self.evidence.fits, self.score_tables[0][1]
-        order = ranking(scores[scores.index.isin(rivals)]) if len(rivals) > 1 else None
-        said = self.evidence, self.choice, self.found, order
-        return grounds.choice_of_model(*said, self.variant)
+        scores = self.score_tables[0][1]
+        rivals = scores[scores.index.isin(self.evidence.fits)]
+        return grounds.choice_of_model(self.evidence, self.choice, self.found, rivals, self.variant)
 
     @property
     def score_tables(self) -> list[tuple[str, pd.DataFrame]]:
@@ -302,10 +315,19 @@ class Analysis(Printable):
         ends = " or ".join(f"{end:g}" for end in reached)
         return f"A limit of {ends} was cut there, because no {measure.reported} can lie beyond it."
 
+    def __repr__(self) -> str:
+        return as_text(
+            [
+                block
+                for part in self._parts()
+                for block in ([part] if isinstance(part, str) else in_blocks(part))
+            ]
+        )
+
     def _parts(self) -> list[Part]:
         measure = find_measure(self.studies.measure)
         scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
-        tables = printing.terms(self.findings, self.studies.measure, contrasts=False)
+        tables = self.term_tables(contrasts=False)
         unit = "one" if self.evidence.cluster is None else "cluster"
         legend = f"smaller D(m) and larger leave-{unit}-out elpd are better."
         legend += scale * measure.is_transformed

@@ -59,10 +59,10 @@ def impossible_sentences(found: Pooled) -> str:
 def ranking_sentences(found: "Ranking") -> list[str]:
     close = listing(map(repr, found.close), 5)
     said = [
+        unconverged_sentence(found.unconverged),
         *score_sentences(found),
         f"Leave-one-out cannot tell {found.by_elpd!r} apart from {close}." if close else "",
         worse_sentence(found.worse),
-        unconverged_sentence(found.unconverged),
     ]
     return list(filter(None, said))
 

@@ -8,3 +8,6 @@ Array = NDArray[Any]
 
 #: Posterior draws by name, each of shape (chain, draw, ...).
 Draws = dict[str, Array]
+
+#: The columns of a table of estimates with their intervals.
+INTERVAL = ["estimate", "lower", "upper"]

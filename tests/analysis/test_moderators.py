@@ -78,6 +78,10 @@ def test_a_moderator_that_the_headline_lacks_is_named(tmp_path, noise, gap, head
     analysis = bm.analyze(frame, models=path, seed=1)
     assert analysis.headline == headline
     assert ("leaves out 'group'" in analysis.reading) == (headline == "plain")
+    caption = "by group, in the 'grouped' model:" if headline == "plain" else "by group:"
+    assert caption in str(analysis)
+    means = analysis.term_tables()[0][1]["pooled (95%)"].str.split().str[0].astype(float)
+    np.testing.assert_allclose(means, frame.groupby("group")["yi"].mean(), atol=0.011)
 
 
 def test_each_category_can_have_its_own_tau(run, noise):

@@ -201,7 +201,7 @@ def test_a_bundled_model_set_is_found_by_name_unless_a_file_has_it(bcg, tmp_path
     assert list(bm.analyze(bcg, models="quick", seed=1).fits) == ["mine"]
 
 
-def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so():
+def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so(tmp_path):
     rng = np.random.default_rng(0)
     v = np.r_[1e-6, 1e-6, rng.uniform(0.005, 0.05, 38)]
     studies = bm.read_studies(pd.DataFrame({"yi": rng.normal(0, np.sqrt(0.09 + v)), "vi": v}))
@@ -214,6 +214,13 @@ def test_a_slow_model_that_is_never_reported_is_cut_short_and_says_so():
     assert not cross_validate(cut, None, None).table["refitted"].any()
     assert (smooth.converged, smooth.settings.brief) == (True, False)
     assert "not converged" in str(analysis).lower()
+    assert max(map(len, str(analysis).splitlines())) <= 100
+    assert "'mixture' has" not in analysis.reading
+    cut.save(tmp_path / "cut.nc")
+    with pytest.warns(bm.ConvergenceWarning, match="only for comparison"):
+        loaded = bm.load(tmp_path / "cut.nc")
+    assert (loaded.settings, loaded.sweeps) == (cut.settings, cut.sweeps)
+    assert not cross_validate(loaded, None, None).table["refitted"].any()
 
 
 def test_the_call_with_your_own_priors_runs_again(bcg):

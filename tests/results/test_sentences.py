@@ -68,13 +68,13 @@ def test_scores_that_agree():
 
 
 def test_scores_that_disagree():
-    first, *rest = ranking_sentences(Ranking("a", "b", "c", ("a",), ("c", "d"), ("d",)))
+    warning, first, *rest = ranking_sentences(Ranking("a", "b", "c", ("a",), ("c", "d"), ("d",)))
+    assert warning == "NOT CONVERGED, so not to be reported: 'd'."
     assert "disagree: 'a' has the smallest D(m), but 'b' has the best leave-one-out score" in first
     assert rest == [
         "'c' and 'a' have the same D(m) within Monte Carlo error.",
         "Leave-one-out cannot tell 'b' apart from 'a'.",
         "'c' and 'd' predict clearly worse.",
-        "NOT CONVERGED, so not to be reported: 'd'.",
     ]
 
 

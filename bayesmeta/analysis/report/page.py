@@ -19,9 +19,9 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.results import summary
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import cross_validate
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.storage import versions
 from bayesmeta.util.display import rounded
+from bayesmeta.util.types import INTERVAL
 
 _MOST_EXCLUDED = 50
 _PARAMETERS = ["mean", "sd", "lower", "median", "upper", "mcci"]
@@ -108,8 +108,7 @@ def _numbers(frame: pd.DataFrame, first: str) -> Table:
 
 def _terms(analysis: Analysis) -> list[tuple[str, Table]]:
     """Each moderator's tables, with their captions."""
-    tables = printing.terms(analysis.findings, analysis.studies.measure)
-    return [(caption, _numbers(table, "")) for caption, table in tables]
+    return [(caption, _numbers(table, "")) for caption, table in analysis.term_tables()]
 
 
 def _heterogeneity(asked: Further) -> Table | None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesmeta.answers.phrases import reported, reported_together
 from bayesmeta.answers.subgroup_wording import differences
-from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, contrast_measure
+from bayesmeta.answers.subgroups import PREDICTION, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.results import marginals, sentences
 from bayesmeta.results.fit import Fit
@@ -16,6 +16,7 @@ from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.term_wording import unbounded
 from bayesmeta.results.questions.terms import Finding
 from bayesmeta.util.display import rounded
+from bayesmeta.util.types import INTERVAL
 
 ESTIMATES = ["pooled (95%)", "new study (95%)", "tau"]
 

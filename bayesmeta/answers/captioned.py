@@ -5,9 +5,9 @@ from typing import ClassVar
 import pandas as pd
 
 from bayesmeta.answers.phrases import impossible, joined
-from bayesmeta.answers.subgroups import INTERVAL
 from bayesmeta.data.measures import find_measure
 from bayesmeta.util.display import Part, as_html, as_text
+from bayesmeta.util.types import INTERVAL
 
 
 class _Captioned(pd.DataFrame):

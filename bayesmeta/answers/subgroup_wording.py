@@ -11,10 +11,11 @@ import pandas as pd
 from bayesmeta.answers import subgroups
 from bayesmeta.answers.answer import Answer
 from bayesmeta.answers.phrases import impossible, joined, reported_together
-from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, Omnibus, Subgroups, contrast_measure
+from bayesmeta.answers.subgroups import PREDICTION, Omnibus, Subgroups, contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.util.display import rounded
 from bayesmeta.util.errors import enumerated, listing
+from bayesmeta.util.types import INTERVAL
 
 _MOST_STATED = 6
 #: With so few studies or clusters, τ is barely estimable.

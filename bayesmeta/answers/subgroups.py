@@ -10,12 +10,11 @@ import pandas as pd
 
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.util.display import rounded
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INTERVAL = ["estimate", "lower", "upper"]
 PREDICTION = ["pred_lower", "pred_upper"]
 #: The Monte Carlo half-widths of ``estimate`` and of ``p_positive``.
 ERRORS = ["mcci", "p_mcci"]

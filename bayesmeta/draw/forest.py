@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 
 from bayesmeta.draw import densities, marks, outline, style, text
 from bayesmeta.draw.margins import NOTE, SIZE, Margins
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 _OBSERVED = ["observed", "observed_lower", "observed_upper"]
-_INTERVAL = ["estimate", "lower", "upper"]
 _LABEL, _COLUMN = 190.0, 110.0  # the widest text, in points
 _CATERPILLAR, _DENSITY = 20.0, 3.6  # heights, in rows
 
@@ -112,7 +111,7 @@ class _Layout:
             left += [text.fitted(cell, _COLUMN, SIZE, 2) for cell in forest.columns.iloc[i]]
             left += list(forest.summaries.iloc[i])
             right = self._cells(*row[_OBSERVED]) + ([row["percent"]] if forest.is_weighted else [])
-            right += self._cells(*row[_INTERVAL], mcci=row["mcci"]) if forest.is_shrunken else []
+            right += self._cells(*row[INTERVAL], mcci=row["mcci"]) if forest.is_shrunken else []
             self.studies.append(margins.add(left, right, height=1.15 if forest.is_shrunken else 1))
 
     def _group(self, code: int) -> None:
@@ -122,7 +121,7 @@ class _Layout:
         self._rows(np.flatnonzero(self._forest.studies["group"] == code))
         if np.isfinite(group["estimate"]):
             name = "Subgroup mean" + ("" if group["converged"] else f" ({text.UNCONVERGED})")
-            right = self._cells(*group[_INTERVAL], mcci=group["mcci"])
+            right = self._cells(*group[INTERVAL], mcci=group["mcci"])
             self.groups[code] = self.margins.add([name], right)
 
     def _models(self) -> None:
@@ -137,7 +136,7 @@ class _Layout:
         for name, row in pooled.iterrows():
             errors = np.array([0, row["new_lower_mcci"], row["new_upper_mcci"]])
             new = [*gap, self._cells(np.nan, row["new_lower"], row["new_upper"], mcci=errors)[1]]
-            right = self._cells(*row[_INTERVAL], mcci=row["mcci"]) + (new if predicts else [])
+            right = self._cells(*row[INTERVAL], mcci=row["mcci"]) + (new if predicts else [])
             label = text.fitted(name, _LABEL + 20, SIZE, 2)
             colour = style.INK if row["converged"] else style.RED
             self.pooled.append(margins.add([label], right, colour=colour))
@@ -155,11 +154,11 @@ def draw(forest: Forest, compact: bool, ax: Axes | None) -> Axes:
     ax.set_xlim(forest.limits)
     (_caterpillar if compact else _studies)(ax, forest, np.array(layout.studies), scale)
     for code, y in layout.groups.items():
-        interval = forest.groups.loc[code, _INTERVAL].to_numpy(float)
+        interval = forest.groups.loc[code, INTERVAL].to_numpy(float)
         marks.diamond(ax, y, interval, forest.colour, hollow=True)
     for y, (_, row) in zip(layout.pooled, forest.pooled.iterrows(), strict=True):
         marks.whiskers(ax, y, row["new_lower"], row["new_upper"], color=row["colour"], linewidth=1)
-        marks.diamond(ax, y, row[_INTERVAL].to_numpy(float), row["colour"])
+        marks.diamond(ax, y, row[INTERVAL].to_numpy(float), row["colour"])
     _densities(ax, forest, layout.margins.height)
     ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
     style.effect_axis(ax, forest.measure)

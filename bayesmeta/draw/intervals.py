@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from bayesmeta.data.measures import find_measure
 from bayesmeta.draw import marks, style, text
 from bayesmeta.draw.margins import SIZE, Margins
+from bayesmeta.util.types import INTERVAL
 
 _MOST_ROWS, _MOST_CHECKS, _FIRST_CHECKS = 80, 30, 8
-_INTERVAL = ["estimate", "lower", "upper"]
 
 
 def intervals(
@@ -53,7 +53,7 @@ def most_telling(table: pd.DataFrame) -> pd.DataFrame:
     """The first rows, the flagged ones and those that move most; then the range of the others."""
     if len(table) <= _MOST_CHECKS + 1:
         return table
-    shift = (table[_INTERVAL] - table[_INTERVAL].iloc[0]).abs().max(axis=1).to_numpy()
+    shift = (table[INTERVAL] - table[INTERVAL].iloc[0]).abs().max(axis=1).to_numpy()
     first = np.arange(len(table)) < _FIRST_CHECKS
     ranked = np.lexsort((-shift, ~table["flagged"].to_numpy(bool), ~first))
     kept, rest = table.iloc[np.sort(ranked[:_MOST_CHECKS])], table.iloc[ranked[_MOST_CHECKS:]]
@@ -73,7 +73,7 @@ def _labelled_rows(table: pd.DataFrame, measure: str | None, ax: Axes | None) ->
         doubt = f" ({text.UNCONVERGED})" if row.get("converged") in (False, 0) else ""
         left = [text.fitted(name, 190, SIZE, 2) + doubt]
         colour = style.RED if row["flagged"] else style.INK
-        right = cells(*row[_INTERVAL], mcci=row.get("mcci", 0.0))
+        right = cells(*row[INTERVAL], mcci=row.get("mcci", 0.0))
         y.append(margins.add(left, right, colour=colour, height=1 + 2 / len(table)))
     margins.skip(0.3)
     drawn = style.axes(ax, margins.size(3.9, 0.8))

@@ -12,7 +12,7 @@ from scipy import special
 from bayesmeta.answers.answer import Answer
 from bayesmeta.answers.phrases import impossible
 from bayesmeta.answers.subgroup_wording import evidence, p_value
-from bayesmeta.answers.subgroups import INTERVAL, Omnibus
+from bayesmeta.answers.subgroups import Omnibus
 from bayesmeta.data import places, terms
 from bayesmeta.data.categories import Categories
 from bayesmeta.data.measures import find_measure
@@ -26,7 +26,7 @@ from bayesmeta.util import validate
 from bayesmeta.util.display import Part, Printable, rounded
 from bayesmeta.util.errors import InputError
 from bayesmeta.util.interface import public
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 
 @public(

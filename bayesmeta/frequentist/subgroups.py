@@ -9,13 +9,13 @@ import pandas as pd
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.answer import Answer
 from bayesmeta.answers.phrases import joined
-from bayesmeta.answers.subgroups import INTERVAL, PREDICTION, Omnibus, Subgroups, pairs_of
+from bayesmeta.answers.subgroups import PREDICTION, Omnibus, Subgroups, pairs_of
 from bayesmeta.data.categories import Categories, categories, find_categories
 from bayesmeta.data.terms import independent_rows
 from bayesmeta.frequentist import wald
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 if TYPE_CHECKING:
     from bayesmeta.frequentist.result import NormalResult

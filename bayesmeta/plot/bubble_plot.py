@@ -18,9 +18,9 @@ from bayesmeta.plot import inputs
 from bayesmeta.results import joint, marginals, prediction
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import moderators
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
+from bayesmeta.util.types import INTERVAL
 
 
 def bubble(

@@ -26,10 +26,9 @@ from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.loo import known_scores
 from bayesmeta.results.questions import precision, quantities, scope
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.util import validate
 from bayesmeta.util.errors import ConvergenceWarning, InputError, listing, warn
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 from bayesmeta.util.validate import tails
 
 _MOST_ROWS, _MOST_CURVES, _MOST_COMPACT_GROUPS = 150, 3, 20

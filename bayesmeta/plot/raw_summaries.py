@@ -31,9 +31,8 @@ def summaries_of(studies: Studies) -> Summaries:
     """Those that the effects came from, or else those that the table has and that match them."""
     if (measure := studies.measure) not in FORMULAS:
         return nothing(studies)
-    columns = {str(name): x.to_numpy() for name, x in studies.indexed.items()}
-    table, y = RawTable(columns, studies.indexed.index.to_numpy(), False), studies.y
-    used = {n: c for n, c in studies.roles if n in column_names.SUMMARIES and c in columns}
+    table, y = studies.raw_table(), studies.y
+    used = {n: c for n, c in studies.roles if n in column_names.SUMMARIES and c in table.columns}
     try:
         found = used or summary_columns.find(table, measure, {})
     except InputError:  # Two columns claim the same summary.

@@ -11,9 +11,9 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.draw import densities
 from bayesmeta.plot import inputs
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.questions.quantities import shrunken
 from bayesmeta.util.files import as_spreadsheet_text
+from bayesmeta.util.types import INTERVAL
 
 _GRID = 401
 _POOLED = ["mu", "mu_lower", "mu_upper", "pred_lower", "pred_upper"]

@@ -13,13 +13,13 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import NormalMixture
 from bayesmeta.publication import USUAL_CUTS, PublicationBias
 from bayesmeta.results import marginals
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.samplers.filtered.grid import FilteredGrid
 from bayesmeta.samplers.filtered.nodes import FilteredNodes
 from bayesmeta.samplers.filtered.posterior import NO_EFFECT, FilteredPosterior
 from bayesmeta.samplers.normal.quadrature import QuadratureError
 from bayesmeta.spike import WithSpike
 from bayesmeta.util.errors import InputError
+from bayesmeta.util.types import INTERVAL
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayesmeta.results.questions.numbers import INTERVAL, Interval, shown
+from bayesmeta.results.questions.numbers import Interval, shown
 from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.scope import Condition, Units
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 if TYPE_CHECKING:
     from bayesmeta.frequentist.asymmetry import RankTest

@@ -15,7 +15,6 @@ from bayesmeta.results.marginals import Drawn, Marginal
 from bayesmeta.results.questions import precision, quantities, scope
 from bayesmeta.results.questions.dispersion import doubt_of_phi
 from bayesmeta.results.questions.numbers import (
-    INTERVAL,
     BayesFactors,
     Chances,
     Heterogeneity,
@@ -26,7 +25,7 @@ from bayesmeta.results.questions.numbers import (
 from bayesmeta.results.questions.quantities import effects_vary, has_parameter, is_moderated
 from bayesmeta.results.summary import is_a_grouping
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Array, Draws
+from bayesmeta.util.types import INTERVAL, Array, Draws
 from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:

@@ -15,12 +15,11 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.distribution import EffectDistribution
 from bayesmeta.results.questions.precision import Chance
 from bayesmeta.results.questions.scope import Condition, Units
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 if TYPE_CHECKING:
     from bayesmeta.results.marginals import Marginal
 
-INTERVAL = ["estimate", "lower", "upper"]
 QUANTILES = ["lower", "q25", "median", "q75", "upper"]
 
 

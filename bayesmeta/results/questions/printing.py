@@ -12,9 +12,9 @@ import pandas as pd
 from bayesmeta.answers.subgroups import cell
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import checks, numbers
-from bayesmeta.results.questions.numbers import INTERVAL, QUANTILES
+from bayesmeta.results.questions.numbers import QUANTILES
 from bayesmeta.results.questions.precision import Chance
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 
 def along(found: numbers.Profile) -> pd.DataFrame:

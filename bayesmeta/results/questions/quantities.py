@@ -11,12 +11,12 @@ from bayesmeta.data.measures import find_measure
 from bayesmeta.data.places import STUDIES
 from bayesmeta.results import marginals
 from bayesmeta.results.about import Standing
-from bayesmeta.results.questions.numbers import INTERVAL, Pooled
+from bayesmeta.results.questions.numbers import Pooled
 from bayesmeta.samplers.counts.nodes import CountNodes
 from bayesmeta.samplers.normal import limits
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:

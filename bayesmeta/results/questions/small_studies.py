@@ -10,10 +10,10 @@ from bayesmeta.data import places
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import marginals
 from bayesmeta.results.questions import checks, quantities, scope
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.results.questions.precision import chance_of
 from bayesmeta.results.questions.verdicts import ENOUGH_FOR_A_FUNNEL
 from bayesmeta.util.errors import InputError, without_input_warnings
+from bayesmeta.util.types import INTERVAL
 from bayesmeta.util.validate import tails
 
 if TYPE_CHECKING:

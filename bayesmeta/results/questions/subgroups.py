@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.answer import Answer
-from bayesmeta.answers.subgroups import ERRORS, INTERVAL, PREDICTION, Subgroups, pairs_of
+from bayesmeta.answers.subgroups import ERRORS, PREDICTION, Subgroups, pairs_of
 from bayesmeta.data import places
 from bayesmeta.data.categories import Categories, categories, find_categories
 from bayesmeta.data.terms import independent_rows
@@ -20,7 +20,7 @@ from bayesmeta.results.joint import Joint
 from bayesmeta.results.marginals import Drawn, Marginal
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Array
+from bayesmeta.util.types import INTERVAL, Array
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit

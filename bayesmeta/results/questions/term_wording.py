@@ -14,9 +14,10 @@ from bayesmeta.answers.subgroup_wording import (
     named,
     the,
 )
-from bayesmeta.answers.subgroups import INTERVAL, contrast_measure
+from bayesmeta.answers.subgroups import contrast_measure
 from bayesmeta.data.measures import Measure, find_measure
 from bayesmeta.util.errors import enumerated
+from bayesmeta.util.types import INTERVAL
 
 #: A slope is stated for one unit if the studies span between so many units.
 _SPANS = (0.5, 1000)

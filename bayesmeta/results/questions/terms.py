@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmeta.answers import subgroup_wording
 from bayesmeta.answers.phrases import impossible, joined
-from bayesmeta.answers.subgroups import INTERVAL, Omnibus
+from bayesmeta.answers.subgroups import Omnibus
 from bayesmeta.data import terms
 from bayesmeta.data.categories import find_categories
 from bayesmeta.data.design import Design, build_design
@@ -24,6 +24,7 @@ from bayesmeta.results.questions.subgroups import Split, intervals
 from bayesmeta.util import validate
 from bayesmeta.util.display import json_rows
 from bayesmeta.util.errors import InputError, without_input_warnings
+from bayesmeta.util.types import INTERVAL
 
 if TYPE_CHECKING:
     from bayesmeta.results.fit import Fit

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from bayesmeta.answers.phrases import impossible, joined, reported, reported_together
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results.questions import checks
-from bayesmeta.results.questions.numbers import INTERVAL
 from bayesmeta.util.errors import listing
+from bayesmeta.util.types import INTERVAL
 
 ENOUGH_FOR_A_FUNNEL = 10
 #: The measures whose standard error is computed from the effect, or from the same counts.

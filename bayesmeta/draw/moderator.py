@@ -87,11 +87,12 @@ def profile(
     bars = by_category or len(x) == 1
     observed = any(density.subject is Subject.OBSERVED for density in densities)
     new = "new estimates" if observed else "new studies"
-    entries = {
-        "Median": line(ax, x, table["median"], bars),
-        "Middle half": band(ax, x, table["q25"], table["q75"], True, bars),
-        f"{level * 100:.3g}% of {new}": band(ax, x, table["lower"], table["upper"], False, bars),
-    }
+    entries = {"Median": line(ax, x, table["median"], bars)}
+    if level > 0.501:  # Otherwise it would hide the interval that was asked for.
+        entries["Middle half"] = band(ax, x, table["q25"], table["q75"], True, bars)
+    entries[f"{level * 100:.3g}% of {new}"] = band(
+        ax, x, table["lower"], table["upper"], False, bars
+    )
     entries |= bubbles(ax, studies, values if by_category else None)
     limits = style.padded(table["lower"], table["upper"], studies["y"], share=0.08)
     shown = np.unique(

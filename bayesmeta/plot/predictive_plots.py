@@ -59,7 +59,8 @@ def predictive(
     ----------
     results : Fit, frequentist result, EffectDistribution, dict, list or Analysis
         One result, a dict or list of results, or an analysis. For an analysis, at most six models
-        are drawn: the headline model and those that predict best.
+        are drawn: the headline model, the one of each kind that predicts best, and then the next
+        best.
     at : dict or "studies", optional
         The moderator values of the new study, with any other moderators held at their means. They
         must apply to every result. The default, like ``"studies"``, averages the curves over the
@@ -150,7 +151,11 @@ def curve(
 
 def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.Named]:
     ranked = results.comparison["elpd"].sort_values(ascending=False, na_position="first").index
-    kept = list(dict.fromkeys([results.headline, *ranked]))[:_MOST_MODELS]
+    # The best of each kind come first, so that near copies of one curve do not crowd out a shape.
+    kinds = pd.Series([results.fits[name].model.about.name for name in ranked], ranked)
+    varied = [x.name for x in items if not x.is_fixed]
+    firsts = [name for name in kinds.drop_duplicates().index if name in varied]
+    kept = list(dict.fromkeys([results.headline, *firsts, *ranked]))[:_MOST_MODELS]
     return [item for item in items if item.name in kept]
 
 

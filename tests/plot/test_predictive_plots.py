@@ -1,5 +1,7 @@
 """The numbers behind the figures of densities, against independent calculations."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,3 +155,12 @@ def test_no_figure_has_a_density_beyond_a_correlation_of_one():
     ):
         ends = [max(line.get_xdata()) for line in ax.lines if len(line.get_xdata()) > 2]
         assert 0.98 < max(ends) <= 1
+
+
+def test_near_copies_of_one_model_do_not_crowd_out_another_kind(bcg):
+    fits = {f"copy {i}": bm.TwoLevel(bcg).fit(seed=i) for i in range(7)}
+    fits["shape"] = bm.Mixture(bcg, smooth=True).fit(seed=1)
+    scores = pd.DataFrame({"elpd": -np.arange(8.0)}, list(fits))
+    analysis = SimpleNamespace(fits=fits, comparison=scores, headline="copy 6")
+    shown = [x.get_text() for x in bm.plot.predictive(analysis).get_legend().texts]
+    assert shown[:6] == ["copy 0", "copy 1", "copy 2", "copy 3", "copy 6", "shape"]

@@ -63,6 +63,13 @@ def test_along_adds_a_sampling_variance_as_predictive_does(bcg):
     assert "observed" not in fit.along("ablat", values=[20, 50]).reading
 
 
+def test_along_draws_the_middle_half_once(bcg):
+    fit = bm.TwoLevel(bcg, moderators="ablat").fit(seed=1)
+    for level in (0.5, 0.9):
+        legend = fit.along("ablat", level=level).plot().get_legend()
+        assert ("Middle half" in [x.get_text() for x in legend.texts]) == (level > 0.5)
+
+
 def test_along_gives_a_fixed_effect_the_sampling_variance_alone(bcg):
     fit = bm.FixedEffect(bcg, moderators="ablat").fit(seed=1)
     plain, noisy = (fit.along("ablat", values=[30], variance=v) for v in (0, 0.2))

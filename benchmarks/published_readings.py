@@ -2,9 +2,9 @@
 
     OMP_NUM_THREADS=1 python -m benchmarks.published_readings TABLES.zip [--out DIR] [NAME ...]
 
-The zip holds a CSV file for each table, and index.csv with its name, measure, cluster, moderators
-and metafor's estimates. ``--out`` keeps the printed analyses. The exit status is 1 if any reading
-has a fault.
+The zip holds a CSV file for each table, and index.csv with the columns name, measure, cluster and
+moderators. Its columns knha_mu, knha_lower, knha_upper and three_level_mu hold metafor's REML
+estimates. ``--out`` keeps the printed analyses. The exit status is 1 if any reading has a fault.
 """
 
 import argparse

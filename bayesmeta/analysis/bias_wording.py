@@ -156,7 +156,7 @@ def _adjustment(check: BiasCheck, main: Twins, found: Interpretation) -> str:
         f"{start}, the pooled {measure.reported} is {value} (95% credible interval {lower} to "
         f"{upper}), against {_estimate(main, main.plain_mean)} without{_chances(main)}.",
         f"The interval then {moved}." * (before != after),
-        "That takes the filter for granted, and so adjusts somewhat even where there is no bias."
+        "The adjustment takes the filter for granted, and so is made even where there is no bias."
         if unshown and (before != after or _shift(mean, main.plain_mean) > _SAME)
         else "",
     )

@@ -38,24 +38,35 @@ def require_separable(models: Iterable[Model], cluster: str | None) -> None:
         groups.require_separable(model.studies, cluster, constant=False)
 
 
-def stand_in(evidence: Evidence, headline: str, *, separate_tau: bool) -> str | None:
-    """If the headline has no moderators, the converged model that would be reported with them."""
-    fits = {name: x for name, x in evidence.fits.items() if x.converged and names(x.model)}
-    if separate_tau:
-        fits = {name: x for name, x in fits.items() if _categories(x.model)}
-    if names(evidence.fits[headline].model) or not fits:
-        return None
-    return choose(Evidence(fits, evidence.cluster)).headline
+def source(evidence: Evidence, headline: str, *, separate_tau: bool) -> str:
+    """The headline or, if that has no moderators, the model that would be reported with them.
+
+    Selection pulls the slopes of weak moderators to zero, and so narrows the intervals of
+    subgroups. A model with selection therefore gives way to its twin without.
+    """
+    if names(evidence.fits[headline].model):
+        return headline
+    usable = _categories if separate_tau else names
+    fits = {name: x for name, x in evidence.fits.items() if x.converged and usable(x.model)}
+    kinds = {name: (x.model.about.name, x.model.cluster) for name, x in fits.items()}
+    unshrunk = {kinds[name] for name, x in fits.items() if not x.model.select}
+    fits = {name: x for name, x in fits.items() if not (x.model.select and kinds[name] in unshrunk)}
+    return choose(Evidence(fits, evidence.cluster)).headline if fits else headline
 
 
-def paragraphs(found: Sequence[Finding], fits: Mapping[str, Fit], headline: str) -> list[str]:
-    """One for each term of the reported model, and then what qualifies them all."""
-    fit = fits[headline]
+def paragraphs(
+    found: Sequence[Finding], fits: Mapping[str, Fit], headline: str, source: str
+) -> list[str]:
+    """One for each term of the ``source`` model, and then what qualifies them all."""
+    fit = fits[source]
     said = [
         joined("NOT CONVERGED:" * (fit.converged and not x.converged), x.sentences, _lever(fit, x))
         for x in found
     ]
-    return list(filter(None, [*said, joined(_caution(found), _left_out(fits, headline))]))
+    if source != headline:
+        whence = f"The results for moderators are from the {source!r} model."
+        said.insert(0, f"{_absent(names(fit.model))}. {whence}")
+    return list(filter(None, [*said, joined(_caution(found), _left_out(fits, source))]))
 
 
 def _lever(fit: Fit, finding: Finding) -> str:
@@ -92,14 +103,18 @@ def _caution(found: Sequence[Finding]) -> str:
     )
 
 
-def _left_out(fits: Mapping[str, Fit], headline: str) -> str:
-    own = set(names(fits[headline].model))
+def _left_out(fits: Mapping[str, Fit], source: str) -> str:
+    own = set(names(fits[source].model))
     further = {key: [x for x in names(fit.model) if x not in own] for key, fit in fits.items()}
     absent = list(dict.fromkeys(x for each in further.values() for x in each))
     if not absent:
         return ""
     holders = enumerated([repr(key) for key, each in further.items() if each])
+    return f"{_absent(absent)}: see the fit of {holders}."
+
+
+def _absent(absent: Sequence[str]) -> str:
     return (
         f"The reported model leaves out {listing(map(repr, absent), 6)}, which is no evidence that "
-        f"{'it has' if len(absent) == 1 else 'they have'} no effect: see the fit of {holders}."
+        f"{'it has' if len(absent) == 1 else 'they have'} no effect"
     )

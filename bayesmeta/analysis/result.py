@@ -125,8 +125,8 @@ class Analysis(Printable):
             are:
 
             - for the data, ``k``, ``cluster``, ``clusters``, ``measure`` and ``excluded``;
-            - for the findings, ``headline``, ``reading``, ``moderators``, ``publication_bias`` and
-              ``notes``;
+            - for the findings, ``headline``, ``reading``, ``moderators``, ``moderators_model`` (the
+              model that those are from), ``publication_bias`` and ``notes``;
             - for the fits, ``models``, ``comparison``, ``comparison_of_counts`` and
               ``cross_checks``;
             - for reproducing them, ``seed``, ``call`` and ``versions``.
@@ -146,6 +146,7 @@ class Analysis(Printable):
             "headline": self.headline,
             "reading": self.reading,
             "moderators": terms.as_dict(self.findings),
+            "moderators_model": self.moderated if self.findings else None,
             "publication_bias": bias_tables.as_dict(self.bias_check),
             "comparison": json_rows(self.comparison.reset_index()),
             "comparison_of_counts": []
@@ -219,27 +220,23 @@ class Analysis(Printable):
         main = self.bias_check.main
         return main.filtered if isinstance(main, Twins) else None
 
-    @property
-    def findings(self) -> list[terms.Finding]:
-        """What the headline model says of each of its terms."""
-        return self.shown_findings if self.moderated is None else []
+    @cached_property
+    def moderated(self) -> str:
+        """The model whose results for the moderators are given."""
+        return moderators.source(self.evidence, self.headline, separate_tau=self.separate_tau)
 
     @cached_property
-    def shown_findings(self) -> list[terms.Finding]:
-        fit = self.fits[self.moderated or self.headline]
+    def findings(self) -> list[terms.Finding]:
+        """What that model says of each of its terms."""
+        fit = self.fits[self.moderated]
         if not moderators.names(fit.model):
             return []
         return terms.findings(fit, separate_tau=self.separate_tau)
 
-    @cached_property
-    def moderated(self) -> str | None:
-        """Where the headline has no moderators, the model that stands for those that do."""
-        return moderators.stand_in(self.evidence, self.headline, separate_tau=self.separate_tau)
-
     def term_tables(self, *, contrasts: bool = True) -> list[tuple[str, pd.DataFrame]]:
         """The moderators' tables, each with its caption."""
-        source = f", in the {self.moderated!r} model" if self.moderated else ""
-        tables = printing.terms(self.shown_findings, self.studies.measure, contrasts=contrasts)
+        source = f", in the {self.moderated!r} model" * (self.moderated != self.headline)
+        tables = printing.terms(self.findings, self.studies.measure, contrasts=contrasts)
         return [(caption + source, table) for caption, table in tables]
 
     @cached_property
@@ -249,7 +246,7 @@ class Analysis(Printable):
         cause = bias_wording.cause(self.bias_check, found)
         said = [
             wording.finding(found),
-            *moderators.paragraphs(self.findings, self.fits, self.headline),
+            *moderators.paragraphs(self.findings, self.fits, self.headline, self.moderated),
             wording.far_row(found),
             joined(wording.shape(found), cause, wording.cautions(found)),
             self.bias_paragraph,

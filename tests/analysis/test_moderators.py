@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesmeta as bm
+from bayesmeta.results.questions.terms import as_dict, findings
 
 GROUPS = np.repeat(["a", "b"], 8)
 CAUSAL, CHANCE = "need not be causal", "seem clear by chance"
@@ -82,6 +83,24 @@ def test_a_moderator_that_the_headline_lacks_is_named(tmp_path, noise, gap, head
     assert caption in str(analysis)
     means = analysis.term_tables()[0][1]["pooled (95%)"].str.split().str[0].astype(float)
     np.testing.assert_allclose(means, frame.groupby("group")["yi"].mean(), atol=0.011)
+    assert analysis.to_dict()["moderators_model"] == "grouped"
+
+
+def test_a_set_gives_the_plain_regression_for_a_moderator_that_the_headline_lacks(bcg, tmp_path):
+    path = tmp_path / "set.toml"
+    path.write_text(
+        '[models.plain]\nmodel = "TwoLevel"\n'
+        '[models.shrunk]\nmodel = "TwoLevel"\nmoderators = true\nselect = true\n'
+        '[models.regression]\nmodel = "TwoLevel"\nmoderators = true'
+    )
+    for name, is_clear in (("alloc", False), ("ablat", True)):
+        analysis = bm.analyze(bcg, moderators=name, models=path, seed=1)
+        alone = bm.TwoLevel(bcg, moderators=name).fit(seed=1)
+        (expected,) = findings(alone)
+        assert (analysis.headline, expected.clear) == ("plain", is_clear)
+        assert "moderators are from the 'regression' model" in analysis.reading
+        assert expected.sentences in analysis.reading
+        assert analysis.to_dict()["moderators"] == as_dict([expected])
 
 
 def test_each_category_can_have_its_own_tau(run, noise):

@@ -88,10 +88,11 @@ def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]
         shown = [x for x in items if x.name == analysis.headline] + checks
         recoloured = [replace(item, index=i) for i, item in enumerate(shown)]
         drawings["cross_checks"] = partial(predictive_plots.overlay, recoloured)
+    moderated = analysis.fits[analysis.moderated]
     for name in moderators(analysis):
-        drawings[f"bubble {name}"] = partial(plot.bubble, fit, name, at=STUDIES)
-    if fit.model.select:
-        drawings["inclusion"] = partial(plot.inclusion, fit)
+        drawings[f"bubble {name}"] = partial(plot.bubble, moderated, name, at=STUDIES)
+    if moderated.model.select:
+        drawings["inclusion"] = partial(plot.inclusion, moderated)
     if all(prior.is_known for prior in fit.model.priors.values()):  # any other would load PyMC
         drawings["priors"] = partial(plot.prior_posterior, fit)
     if not fit.sampler_kind.independent:
@@ -110,8 +111,8 @@ def _drawings(analysis: Analysis, asked: Further) -> dict[str, Callable[[], Any]
 
 
 def moderators(analysis: Analysis) -> list[str]:
-    """The moderators of the headline model that get a bubble plot: the first few."""
-    return names(analysis.fits[analysis.headline].model)[:_MOST_BUBBLES]
+    """The moderators that get a bubble plot: the first few."""
+    return names(analysis.fits[analysis.moderated].model)[:_MOST_BUBBLES]
 
 
 def _keep(pictures: Pictures, name: str, figure: Figure) -> None:

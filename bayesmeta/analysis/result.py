@@ -241,7 +241,7 @@ class Analysis(Printable):
 
     @cached_property
     def paragraphs(self) -> list[str]:
-        """The findings and what qualifies them. No model is named."""
+        """The findings and what qualifies them, without the grounds for the choice of model."""
         found = self.found
         cause = bias_wording.cause(self.bias_check, found)
         said = [

@@ -156,7 +156,8 @@ def _best(results: inputs.Headlined, items: list[inputs.Named]) -> list[inputs.N
     varied = [x.name for x in items if not x.is_fixed]
     firsts = [name for name in kinds.drop_duplicates().index if name in varied]
     kept = list(dict.fromkeys([results.headline, *firsts, *ranked]))[:_MOST_MODELS]
-    return [item for item in items if item.name in kept]
+    # Named anew, so that no two of them share a colour.
+    return inputs.named({item.name: item.result for item in items if item.name in kept})
 
 
 def _label(line: Curve, top: float) -> str:

@@ -162,5 +162,7 @@ def test_near_copies_of_one_model_do_not_crowd_out_another_kind(bcg):
     fits["shape"] = bm.Mixture(bcg, smooth=True).fit(seed=1)
     scores = pd.DataFrame({"elpd": -np.arange(8.0)}, list(fits))
     analysis = SimpleNamespace(fits=fits, comparison=scores, headline="copy 6")
-    shown = [x.get_text() for x in bm.plot.predictive(analysis).get_legend().texts]
+    ax = bm.plot.predictive(analysis)
+    shown = [x.get_text() for x in ax.get_legend().texts]
+    assert len({x.get_color() for x in ax.lines if x.get_label() in fits}) == 6
     assert shown[:6] == ["copy 0", "copy 1", "copy 2", "copy 3", "copy 6", "shape"]

@@ -92,7 +92,7 @@ def test_no_evidence_is_not_evidence_of_none_and_samples_nothing(run):
     assert analysis.filtered_fit.sampler == "exact"
     assert "so publication bias is neither shown nor ruled out" in analysis.reading
     assert "If there is such a filter, the pooled" in analysis.reading
-    assert "adjusts somewhat even where there is no bias" in analysis.reading
+    assert "and so is made even where there is no bias" in analysis.reading
     assert not re.search("evidence|normal,|shape from filter", analysis.bias_paragraph)
     many = run(published(norm(0.3, 0.15), 1, each=60), "two-level")
     assert result(many)["verdict"] == "against"

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor
 from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pytensor.gradient import NullTypeGradError
@@ -49,7 +50,7 @@ class PyMCSampler:
         self._rng = np.random.default_rng(seed)
         wanted = dict.fromkeys(("intercept", "slope", "p_included", *names))
         self._names = [name for name in wanted if name in model.named_vars]
-        with model, hushed():
+        with model, hushed(), _fixed_rounding():
             self._wanted = Compiled(
                 model, model.replace_rvs_by_values([model[n] for n in self._names])
             )
@@ -102,7 +103,7 @@ class PyMCSampler:
         """Sample from where the chains last stood."""
         engine, chains = self._engine, self._chains
         self._progress.expect(sum(engine.ticks(chain, draws, thin) for chain in chains))
-        with hushed():
+        with hushed(), _fixed_rounding():
             jobs = [partial(engine.advance, chain, draws, thin) for chain in chains]
             stretches = run_all(jobs, self._progress)
             found = self._evaluated([stretch.values for stretch in stretches], draws)
@@ -149,6 +150,17 @@ def _start(
             return point
     model.check_start_vals(point)
     return point
+
+
+@contextmanager
+def _fixed_rounding() -> Iterator[None]:
+    """Turn off Numba's fast math, so that a seed gives the same draws on the first run as later.
+
+    With it, freshly compiled code rounds differently from cached code, and NUTS magnifies that.
+    Numba compiles a function when it is first called, so the setting must cover the calls too.
+    """
+    with pytensor.config.change_flags(numba__fastmath=False):
+        yield
 
 
 @contextmanager

@@ -67,7 +67,8 @@ def _worksheets(book: Any) -> list[tuple[str, bool]]:
 
 
 def _values(book: Any, name: str, stop: int | None) -> Iterable[Iterable[Any]]:
-    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=stop)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+    rows = sheet.to_python(skip_empty_area=False, nrows=stop)
     return (map(_whole, row) for row in rows)
 
 
@@ -79,7 +80,7 @@ def _whole(value: Any) -> Any:
 
 
 def _merges(book: Any, name: str) -> Extras:
-    corners = book.get_sheet_by_name(name).merged_cell_ranges or []
+    corners = book.get_sheet_by_name(name, load_merged_cells=True).merged_cell_ranges or []
     return Extras(
         [Merge(first[0], first[1], last[0]) for first, last in corners if last[0] > first[0]]
     )

@@ -21,7 +21,7 @@ _MOST_SWEEPS = 256  # in a slice, because a sweep can become much slower as a ch
 class Chain:
     """One chain's state, scratch space and random numbers."""
 
-    compile_time = "half a minute"
+    sampler_name = "mixture sampler"
 
     def __init__(
         self, problem: ScaledProblem, probit: ProbitRegression, seed: np.random.SeedSequence
@@ -53,7 +53,7 @@ class Chain:
 def compile_kernels(chain: Chain, progress: Progress) -> None:
     """Load or compile the kernels in this thread, where Ctrl-C can reach the compiler."""
     message = (
-        f"Compiling the mixture sampler, which takes about {chain.compile_time}. "
+        f"Compiling the {chain.sampler_name}, which can take half a minute. "
         "The result is cached if possible."
     )
     with announcing(message, progress):

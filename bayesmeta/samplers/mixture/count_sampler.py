@@ -48,6 +48,8 @@ def tables(family: Family, location: float, unit: float) -> Tables:
 class CountChain(Chain):
     """Its estimates are its own, and change with every sweep. They start as the usual ones."""
 
+    sampler_name = "mixture sampler for counts"
+
     def __init__(
         self,
         problem: ScaledProblem,

@@ -13,7 +13,7 @@ def double(x):
 
 def test_compiling_is_announced_once_and_loading_the_cache_never(monkeypatch, tmp_path, capsys):
     class Stub:
-        problem, compile_time = None, "no time"
+        problem, sampler_name = None, "stub"
 
         def advance(self, *_):
             compile.entry_point(double)(2)

@@ -62,7 +62,7 @@ def in_chain_units(
 class ClusterChain(Chain):
     """Its problem and state are those of the units. `clustering` has the single effects."""
 
-    compile_time = "a minute"
+    sampler_name = "mixture sampler for clusters"
 
     def __init__(
         self, effects: ScaledProblem, layout: Layout, seed: np.random.SeedSequence

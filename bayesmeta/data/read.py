@@ -182,6 +182,14 @@ def effect_sizes(
     Studies
         The studies, with their effects on the analysis scale, where ratios are logged.
 
+    References
+    ----------
+    - Karabatsos, Walker and Talbott, "A Bayesian Nonparametric Meta-Analysis Model", Table 1.
+    - Hedges (1981). Distribution theory for Glass's estimator of effect size and related
+      estimators. Journal of Educational Statistics 6, 107–128.
+    - Viechtbauer (2010). Conducting meta-analyses in R with the metafor package. Journal of
+      Statistical Software 36(3), for the names of the measures and the summaries.
+
     Examples
     --------
     >>> import pandas as pd

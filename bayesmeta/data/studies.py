@@ -247,6 +247,11 @@ class Studies(metaclass=Promising):
             A copy of the studies with this sampling covariance. The effects and their variances are
             unchanged.
 
+        References
+        ----------
+        Gleser and Olkin (2009). Stochastically dependent effect sizes. In The Handbook of Research
+        Synthesis and Meta-Analysis, second edition.
+
         Examples
         --------
         >>> import pandas as pd

@@ -244,6 +244,11 @@ class Questions:
             ``upper``, all in percent. Its rows are ``I²``, any levels of the model, such as
             ``between clusters`` and ``within clusters``, and ``sampling error``.
 
+        References
+        ----------
+        Higgins and Thompson (2002). Quantifying heterogeneity in a meta-analysis. Statistics in
+        Medicine 21, 1539–1558.
+
         Examples
         --------
         >>> fit = bm.TwoLevel(bm.datasets.load("bcg")).fit(seed=1)
@@ -439,6 +444,16 @@ class Questions:
 
             ``table.attrs["rank_test"]`` has the ``statistic`` and ``p`` of the rank correlation
             test of Begg and Mazumdar.
+
+        References
+        ----------
+        - Egger, Davey Smith, Schneider and Minder (1997). Bias in meta-analysis detected by a
+          simple, graphical test. BMJ 315, 629–634.
+        - Stanley and Doucouliagos (2014). Meta-regression approximations to reduce publication
+          selection bias. Research Synthesis Methods 5, 60–78.
+        - Begg and Mazumdar (1994). Operating characteristics of a rank correlation test for
+          publication bias. Biometrics 50, 1088–1101.
+        - Duval and Tweedie (2000). Trim and fill. Biometrics 56, 455–463.
 
         Examples
         --------

@@ -9,7 +9,6 @@ from bayesmeta.analysis.evidence import Evidence, Outlier
 from bayesmeta.analysis.headline import preference
 from bayesmeta.analysis.interpretation import Interpretation
 from bayesmeta.analysis.shape import judges_of
-from bayesmeta.analysis.variant import SMALL_CELL, least_cells
 from bayesmeta.data.measures import find_measure
 from bayesmeta.publication import PublicationBias
 from bayesmeta.results import marginals
@@ -20,13 +19,10 @@ from bayesmeta.results.marginals import Marginal
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions.average_answer import MODERATE
 from bayesmeta.results.questions.averaging import pooled_direction
-from bayesmeta.results.questions.filter_checks import FEWEST_FOR_A_FILTER, most_effects
-from bayesmeta.samplers.protocol import GIBBS
+from bayesmeta.results.questions.filter_checks import FEWEST_FOR_A_FILTER, most_effects, twin_of
 from bayesmeta.util.errors import InputError
 
 _TWO_SIDED = PublicationBias(cuts=(0.05,), direction="either")
-#: Effects times the length of a chain. A filtered mixture that mixes badly stops at this.
-_MOST_WORK = 2_000_000
 
 
 class Unchecked(StrEnum):
@@ -194,10 +190,9 @@ def _alike(fits: Mapping[str, Fit], evidence: Evidence, headline: Fit) -> Eviden
 def _unsuited(fit: Fit) -> Unchecked | None:
     if fit.studies.has_covariance:
         return Unchecked.COVARIANCE
-    if (family := fit.model.count_family()) is not None:
-        small = (least_cells(family.counts) < SMALL_CELL).mean()
-        if small >= 0.5 or not all(family.counts.bounds):
-            return Unchecked.SPARSE
+    family = fit.model.count_family()
+    if family is not None and (family.counts.mostly_small or not all(family.counts.bounds)):
+        return Unchecked.SPARSE
     return None
 
 
@@ -242,13 +237,7 @@ def _fitted(model: FittedModel, like: Fit, fits: Mapping[str, Fit]) -> Fit:
     for fit in (like, *fits.values()):
         if fit.model.title() == model.title() and fit.model.priors == model.priors:
             return fit
-    # Nothing that is said of an exact fit depends on its seed, not even where a twin is sampled.
-    settings = like.settings if like.nodes is None else replace(like.settings, seed=0)
-    usual = GIBBS.longest_chain(k := len(model.studies))
-    if model.about.standing.learns_shape and settings.sampler == "auto":
-        work = _MOST_WORK // (2 if marginals.has_moderated_weights(like) else 1)
-        settings = replace(settings, max_draws=max(min(work // k, usual), settings.draws))
-    return model.sample(settings, like.progressbar)
+    return twin_of(like, model)
 
 
 def _rivals(first: Twins) -> list[Twins | Unchecked]:

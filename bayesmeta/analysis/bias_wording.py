@@ -34,7 +34,7 @@ _FILTERS = "normal effects with a publication filter"
 def paragraph(check: BiasCheck, found: Interpretation) -> str:
     if not isinstance(main := check.main, Twins):
         skipped = f"Publication bias was not checked, because {_WHY_NOT[main]}." if main else ""
-        return joined(skipped, _funnel(check, found))
+        return joined(skipped, _funnel(check, found), _large_studies(found))
     measure = found.pooled.measure
     means = [x for twins in check.twins for x in (*twins.mean.interval(), twins.plain_mean.mean)]
     return joined(
@@ -46,6 +46,7 @@ def paragraph(check: BiasCheck, found: Interpretation) -> str:
         _ignored(check, main, found),
         "" if impossible(measure, found.pooled.mean) else impossible(measure, means),
         _funnel(check, found),
+        _large_studies(found),
     )
 
 
@@ -97,8 +98,19 @@ def factor(twins: Twins) -> str:
     largest = LARGEST_FROM_DRAWS if error else _LARGEST
     if abs(log) > math.log(largest):
         return f"over {largest:,}" if log > 0 else f"under 1/{largest:,}"
-    size = rounded(math.exp(abs(log)), 2, math.exp(abs(log)) * error)
+    size = _within_its_grade(math.exp(abs(log)), error)
     return size if log > 0 or size in ("1", "1.0") else f"1/{size}"
+
+
+def _within_its_grade(size: float, relative_error: float) -> str:
+    """Rounded, but never across the limit of moderate or of strong evidence."""
+    texts = [rounded(size, 2, size * relative_error), *(rounded(size, n) for n in range(2, 18))]
+    limits = (MODERATE, STRONG)
+    return next(
+        text
+        for text in texts
+        if all((float(text.replace(",", "")) >= x) == (size >= x) for x in limits)
+    )
 
 
 def _strength(twins: Twins) -> str:
@@ -251,6 +263,18 @@ def _funnel(check: BiasCheck, found: Interpretation) -> str:
         f"{trend}, so the pooled value may be biased all the same. That trend can come from "
         "publication bias of this or another kind, or from real differences between small and "
         "large studies."
+    )
+
+
+def _large_studies(found: Interpretation) -> str:
+    if found.common is None:
+        return ""
+    value, lower, upper = reported_together(found.pooled.measure, found.common, 0.0)
+    return (
+        "The largest studies disagree with the pooled value: a fixed-effect analysis of the "
+        f"counts, in which they weigh most, gives {value} (95% confidence interval {lower} to "
+        f"{upper}). Either their true effects differ from the others', or the smaller studies are "
+        "biased, and the pooled value with them."
     )
 
 

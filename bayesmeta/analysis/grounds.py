@@ -34,7 +34,7 @@ def choice_of_model(
         return joined(f"{source}.", *variant.reasons)
     units = "studies" if evidence.cluster is None else "clusters"
     row = "" if found.far_row is None else found.far_row.name
-    why, unbeaten = _why(evidence, choice, units)
+    why, unbeaten = _why(evidence, choice, units, varied=bool(variant.suffix))
     return joined(
         f"{source}{why}",
         *variant.reasons,
@@ -68,7 +68,7 @@ def _unreliable(evidence: Evidence, units: str) -> str:
     return f"The leave-one-out scores of {enumerated(names)} are unreliable for some {units}."
 
 
-def _why(evidence: Evidence, choice: Choice, units: str) -> tuple[str, bool]:
+def _why(evidence: Evidence, choice: Choice, units: str, *, varied: bool) -> tuple[str, bool]:
     """The end of the first sentence, and whether it is still to be said that none does better."""
     headline, conventional = choice.headline, choice.conventional
     if headline != conventional:
@@ -85,8 +85,10 @@ def _why(evidence: Evidence, choice: Choice, units: str) -> tuple[str, bool]:
     design = "independent studies" if evidence.cluster is None else "effects in clusters"
     if further := evidence.fits[headline].model.further_groupings:
         design += f" that are also grouped by {enumerated(list(map(repr, further)))}"
-    design += " but for its publication filter" * bool(evidence.fits[headline].model.bias)
-    why = f"the usual one for {design}" if usual else "the most conventional that can be reported"
+    varied = varied or evidence.fits[headline].model.bias is not None
+    why = "the most conventional that can be reported"
+    if usual:
+        why = f"{'a form of ' * varied}the usual one for {design}"
     return f", {why}.", PassedOver.ONE_ROW not in choice.passed_over.values()
 
 

@@ -17,7 +17,7 @@ from bayesmeta.results.about import Standing
 from bayesmeta.results.fit import Fit
 from bayesmeta.results.questions import effects, quantities
 from bayesmeta.results.questions.numbers import Interval, Pooled
-from bayesmeta.results.questions.small_studies import funnel_slope
+from bayesmeta.results.questions.small_studies import common_effect_apart, funnel_slope
 from bayesmeta.util.types import Array
 
 #: An outlier is named if the range for a new study is at most this share as wide without it.
@@ -67,6 +67,8 @@ class Interpretation:
     varies: bool = True
     #: The slope and p-value of Egger's test, if that shows small-study effects.
     funnel: tuple[float, float] | None = None
+    #: The fixed-effect estimate from the counts, if it disagrees with the pooled one.
+    common: Interval | None = None
     ignores_clusters: bool = False
     #: The groupings beside the cluster that some model has, and those that the headline lacks.
     groupings: tuple[str, ...] = ()
@@ -139,6 +141,7 @@ def interpret(
         varies=varies,
         # Sparse counts tie each estimate to its standard error, which tilts a funnel by itself.
         funnel=funnel_slope(fit) if size.clusters is None and family is None else None,
+        common=common_effect_apart(fit) if size.clusters is None and varies else None,
         ignores_clusters=size.clusters is not None and fit.model.is_independent(),
         conflict=published is not None
         and conflicts(published, fit.studies, fit.model.design.standardised),

@@ -323,7 +323,7 @@ class Analysis(Printable):
 
     def _parts(self) -> list[Part]:
         measure = find_measure(self.studies.measure)
-        scale = f" Estimates are {measure.reported}s, but tau is on the {measure.analysed} scale."
+        scale = f" Estimates are {measure.plural}, but tau is on the {measure.analysed} scale."
         tables = self.term_tables(contrasts=False)
         unit = "one" if self.evidence.cluster is None else "cluster"
         legend = f"smaller D(m) and larger leave-{unit}-out elpd are better."

@@ -106,6 +106,7 @@ def analyze(
         The number of chains per model.
     seed : int, optional
         The seed with which every model is fitted. By default one is drawn, and kept in the result.
+        The checks of an exact fit do not depend on it: any that must be sampled use a fixed seed.
     sampler : {"auto", "pymc"}, default "auto"
         ``"auto"`` uses a fast sampler for each model that has one, and PyMC for the others.
         ``"pymc"`` uses PyMC for all.

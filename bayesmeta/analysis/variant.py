@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmeta import publication
 from bayesmeta.analysis.interpretation import Size, size_of
-from bayesmeta.data.counts import COUNTED, Counts, counts_of, is_common
+from bayesmeta.data.counts import COUNTED, SMALL_CELL, Counts, counts_of, is_common
 from bayesmeta.data.measures import find_measure
 from bayesmeta.data.phrases import option
 from bayesmeta.data.studies import Studies
@@ -22,13 +22,10 @@ from bayesmeta.publication import PublicationBias
 from bayesmeta.samplers.counts.families import MEASURES
 from bayesmeta.util import validate
 from bayesmeta.util.errors import InputError
-from bayesmeta.util.types import Array
 
 # docs/background/validation.md shows how these were chosen.
 #: Up to so many studies or clusters get published priors, and more if their counts are modelled.
 FEW, FEW_IF_EXACT = 10, 20
-#: Counts are sparse if some cell is empty, or half the studies have one of fewer than this.
-SMALL_CELL = 5
 
 SCALED, NORMAL, EXACT = "scaled", "normal", "exact"
 _COMMON = (
@@ -143,11 +140,13 @@ def _counts(studies: Studies) -> tuple[Counts | None, str]:
 
 def _suited_likelihood(counts: Counts, size: Size, obstacle: str) -> tuple[str, str]:
     """``obstacle`` is what the analysis has that the exact likelihood does not take, if any."""
-    least = least_cells(counts)
-    empty, small = int((least == 0).sum()), int((least < SMALL_CELL).sum())
-    if not empty and 2 * small < len(least):
+    empty, small = int((counts.least == 0).sum()), int((counts.least < SMALL_CELL).sum())
+    if not (empty or counts.mostly_small):
         return NORMAL, ""
-    count, what = (empty, "a zero cell") if empty else (small, f"a count below {SMALL_CELL}")
+    count, what = empty, "a zero cell"
+    if counts.mostly_small and small > empty:
+        count, what = small, f"a count below {SMALL_CELL}"
+        what += f" (a zero cell in {empty:,})" * bool(empty)
     rows = "effects" if size.clusters else "studies"
     who = f"In {count:,} of the {size.effects:,} {rows}" if size.effects > 1 else "In this study"
     start = f"{who} there is {what}, which makes the normal approximation poor"
@@ -186,9 +185,3 @@ def _suited_priors(
         kept = "The mean keeps its wide default prior, because the effects are very large."
         return {"tau": source.priors()["tau"]}, f"{said} {kept}"
     return PUBLISHED, said
-
-
-def least_cells(counts: Counts) -> Array:
-    """Each study's smallest count, of events or of people without one."""
-    others = np.inf if counts.is_rate else counts.sizes - counts.events
-    return np.asarray(np.minimum(counts.events, others).min(axis=0))

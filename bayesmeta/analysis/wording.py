@@ -177,7 +177,7 @@ def _modes(found: Interpretation, shape: Shape) -> str:
     places = _near(found, shape.modes, shape.error)
     units, count = "clusters" if found.size.clusters else "studies", found.informative.independent
     if len(shape.modes) == 1:
-        few = f" So few {units} ({count}) cannot rule out a second."
+        few = f" With so few {units} ({count}), a second mode cannot be ruled out."
         few *= count < _FEW_FOR_A_SHAPE and not shape.inner_modes
         return f"one mode (peak), near {places}{_TAILS[shape.tail]}.{few}"
     several = f"{len(shape.modes)} modes (peaks), near {places}"

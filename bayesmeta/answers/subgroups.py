@@ -152,16 +152,12 @@ def contrast_measure(measure: str | None) -> Measure:
     """The measure in which the difference between two effects is reported."""
     scale = find_measure(measure)
     if scale.is_ratio:
-        name = f"ratio of {_plural(scale.reported)}"
+        name = f"ratio of {scale.plural}"
         return Measure(name, f"log {name}", np.exp, np.log)
     if scale.analysed == "log odds":
         return find_measure("OR")
     name, width = f"difference in {scale.analysed}", scale.bounds[1] - scale.bounds[0]
     return Measure(name, name, bounds=(-width, width), unbounded=scale.unbounded)
-
-
-def _plural(name: str) -> str:
-    return name.replace("ratio ", "ratios ", 1) if name.startswith("ratio ") else f"{name}s"
 
 
 def pairs_of(labels: pd.Index, *, only_first: bool = False) -> tuple[pd.Index, list[Array]]:

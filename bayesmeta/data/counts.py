@@ -23,6 +23,8 @@ _KINDS = (("OR", "RR", "RD", "PETO"), ("IRR",), ("PLO", "PR"), ("IRLN", "IR"))
 COUNTED = tuple(measure for kind in _KINDS for measure in kind)
 #: Up to this risk, counting people as time at risk lengthens an interval by 5% at most.
 _RARE = 0.1
+#: With a count below this, the normal approximation to a study is poor.
+SMALL_CELL = 5
 
 
 class Counts(NamedTuple):
@@ -42,6 +44,17 @@ class Counts(NamedTuple):
         """The studies that have an empty cell."""
         full = False if self.is_rate else self.events == self.sizes
         return np.asarray(((self.events == 0) | full).any(axis=0))
+
+    @property
+    def least(self) -> Array:
+        """Each study's smallest count, of events or of people without one."""
+        others = np.inf if self.is_rate else self.sizes - self.events
+        return np.asarray(np.minimum(self.events, others).min(axis=0))
+
+    @property
+    def mostly_small(self) -> bool:
+        """Whether at least half the studies have a count below `SMALL_CELL`."""
+        return bool(np.mean(self.least < SMALL_CELL) >= 0.5)
 
     @property
     def alike(self) -> Array:

@@ -1,5 +1,6 @@
 """Effect measures, and the one back-transformation that tables, sentences and plots share."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,11 @@ class Measure:
     def shown(self, values: Any) -> Any:
         """Estimates of true effects on the reported scale, cut to what is possible."""
         return self.back(np.clip(values, *self.bounds))
+
+    @property
+    def plural(self) -> str:
+        """Such as "risk ratios" or "ratios of means"."""
+        return re.sub(r"(?= of | \(|$)", "s", self.reported, count=1)
 
     @property
     def is_ratio(self) -> bool:

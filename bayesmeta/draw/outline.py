@@ -79,7 +79,7 @@ def outline(density: EffectDistribution, limits: tuple[float, float]) -> Outline
 
 def notes(lines: Sequence[Outline], measure: str | None) -> list[str]:
     """What a reader has to be told of these curves."""
-    smoothing = "A smoothed curve omits peaks too narrow or low to count as modes."
+    smoothing = "A smoothed curve is levelled over peaks too narrow or low to count as modes."
     cutting = f"Cut at the limits of a possible {find_measure(measure).reported}."
     bumps = any(len(grid_peaks(x.density, _FAINT)) > len(x.modes) for x in lines if len(x.x))
     return [

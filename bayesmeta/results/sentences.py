@@ -70,6 +70,11 @@ def ranking_sentences(found: "Ranking") -> list[str]:
 def score_sentences(found: "Ranking") -> list[str]:
     """Which model is first by each score."""
     first, best = found.by_dm, found.by_elpd
+    if found.same_dm == best:
+        return [
+            f"{best!r} has the best leave-one-out score, and the same D(m) as {first!r} within "
+            "Monte Carlo error."
+        ]
     if first == best:
         sentences = [f"{first!r} has both the smallest D(m) and the best leave-one-out score."]
     else:

@@ -76,7 +76,7 @@ def in_blocks(table: pd.DataFrame) -> list[pd.DataFrame]:
 
 def as_text(parts: list[Part]) -> str:
     return "\n\n".join(
-        "\n".join(textwrap.fill(line, _WIDTH) for line in part.splitlines())
+        "\n".join(textwrap.fill(line, _WIDTH, break_on_hyphens=False) for line in part.splitlines())
         if isinstance(part, str)
         else part.to_string(float_format=_cell, na_rep="", max_rows=60)
         for part in parts

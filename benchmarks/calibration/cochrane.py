@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 import bayesmeta as bm
-from bayesmeta.analysis.variant import Variant, choose_variant, least_cells
+from bayesmeta.analysis.variant import Variant, choose_variant
 from bayesmeta.batch.engines import Engine
 from bayesmeta.batch.journal import Results, Row, open_journal
 from bayesmeta.data import read_table
@@ -120,7 +120,7 @@ def predict(studies: bm.Studies, row: int, seed: int, mixture: bool) -> list[Row
         "reported": variant_name(variant),
     }
     if counts is not None:
-        shared["least cell"] = float(least_cells(counts).min())
+        shared["least cell"] = float(counts.least.min())
     return [
         {"method": name, **shared}
         | (

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import made, published
+from support import made, published, table
 
 import bayesmeta as bm
 from bayesmeta.analysis import bias_wording
-from bayesmeta.analysis.bias import Cause
+from bayesmeta.analysis.bias import Cause, Twins
 from bayesmeta.analysis.evidence import Evidence, find_outlier
 from bayesmeta.analysis.report.methods import methods
 from bayesmeta.analysis.shape import LongTail, Shape
+from bayesmeta.results.filter_factor import Factor
 from bayesmeta.results.questions import filter_checks
 
 NUMBER = r"(-?[\d,]*\.?\d+)"
@@ -46,8 +47,8 @@ def test_a_filter_is_found_and_undone_without_the_assumption_of_normal_effects(r
         r"With the filter, the pooled effect is # \(95% .*? # to #\), against #", analysis
     )
     main = found["main"]
-    table = [*list(main["with_filter"].values())[:3], analysis.comparison["mu"]["two-level"]]
-    assert said == pytest.approx(table, abs=5e-4)
+    listed = [*list(main["with_filter"].values())[:3], analysis.comparison["mu"]["two-level"]]
+    assert said == pytest.approx(listed, abs=5e-4)
     assert said[1] < 0.1 < said[2] < said[3]
     _, lower, upper = numbers(r"other results are #% \(#% to #%\) as likely", analysis)
     assert lower < 10 < upper < 50
@@ -165,6 +166,44 @@ def test_counts_are_checked_by_their_estimates_unless_most_are_sparse(sparse, mo
     assert "exact" in analysis.headline
     assert ("not checked, because counts as sparse" in analysis.reading) == sparse
     assert ("takes the estimates and their p-values, not the counts" in analysis.reading) != sparse
+
+
+@pytest.mark.filterwarnings("ignore::bayesmeta.InputWarning")
+@pytest.mark.parametrize(("trials", "reverse"), [(16, False), (16, True), (13, False)])
+def test_the_large_trials_of_magnesium_disagree_with_the_small_ones(trials, reverse, monkeypatch):
+    monkeypatch.setattr("bayesmeta.models.sets._MOST_FOR_A_MIXTURE", 0)
+    options = {"reverse": "year > 0"} if reverse else {}
+    studies = bm.read_studies(table("egger2001").head(trials), measure="OR", **options)
+    analysis = bm.analyze(studies, seed=1)
+    assert ("The largest studies disagree" in analysis.reading) == (trials == 16)
+    if trials == 16:
+        said = np.array(numbers(r"weigh most, gives # \(95% .*? # to #\)", analysis))
+        # The Mantel-Haenszel odds ratio from metafor, which is close to the conditional one.
+        expected = np.array([1.006, 0.948, 1.068]) ** (-1 if reverse else 1)
+        assert np.sort(said) == pytest.approx(np.sort(expected), abs=0.006)
+
+
+@pytest.mark.parametrize(
+    ("size", "error", "text"),
+    [
+        (2.52, 0.05, "2.5"),
+        (2.98, 0, "2.98"),
+        (3.2, 0.05, "3"),
+        (9.7, 0.05, "9.7"),
+        (12.3, 0.05, "12"),
+        (1 / 2.52, 0.05, "1/2.5"),
+    ],
+)
+def test_a_bayes_factor_is_never_rounded_into_another_grade(size, error, text):
+    assert bias_wording.factor(Twins(None, None, Factor(np.log(size), error))) == text
+
+
+def test_a_sampled_filter_has_one_result_in_the_reading_and_the_sensitivity_analysis(run, evenly):
+    analysis = run(0.2 + 0.2 * evenly(12), "two-level", columns={"x": [0, 1] * 6}, moderators="x")
+    assert analysis.filtered_fit.nodes is None
+    row, said = analysis.sensitivity.table.loc["with a publication filter"], result(analysis)
+    for key in ("estimate", "lower", "upper"):
+        assert row[key] == said["main"]["with_filter"][key]
 
 
 def test_eggers_test_is_said_once_and_agrees_with_the_filter(run, evenly):

@@ -62,7 +62,7 @@ def test_modes_are_put_down_to_a_moderator_only_if_it_parts_them(run, evenly):
 def test_the_spikes_of_precise_studies_are_no_finding(run, bcg):
     reading = run(bcg, "two-level", "mixture", "smooth").reading
     assert "finds one mode" in reading
-    assert "So few studies (13)" in reading
+    assert "With so few studies (13), a second mode" in reading
     assert "The further modes of 'mixture' should not be interpreted" in reading
     alone = run(bcg, "two-level", "mixture").reading
     assert "finds" not in alone
@@ -74,7 +74,7 @@ def test_normal_effects_get_no_shape(run, evenly):
     analysis = run(evenly(25), "two-level", "smooth")
     assert analysis.headline == "two-level"
     assert "finds one mode" in analysis.reading
-    assert not any(word in analysis.reading for word in ("tail", "So few", "not judged"))
+    assert not any(word in analysis.reading for word in ("tail", "a second mode", "not judged"))
 
 
 def test_an_unconverged_mixture_judges_nothing(run):

@@ -49,6 +49,7 @@ def four():
     ("treated", "suffix", "words"),
     [
         ([0, 9, 9, 9], ", exact, published priors", "In 1 of the 4 studies there is a zero cell"),
+        ([0, 4, 4, 9], ", exact, published priors", "a count below 5 (a zero cell in 1)"),
         ([400, 9, 9, 9], ", exact, published priors", "a zero cell"),
         ([4, 4, 9, 9], ", exact, published priors", "In 2 of the 4 studies there is a count below"),
         ([4, 5, 9, 9], ", published priors", "With only 4 studies"),

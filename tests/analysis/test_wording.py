@@ -138,3 +138,16 @@ def test_nothing_is_claimed_that_so_few_studies_cannot_show(run):
         analysis = run([0.2, 0.9, 0.8, 0.1][:count], "two-level", columns=columns, moderators="g")
         assert ("I²" in analysis.reading) == said
         assert "depends on the prior" in analysis.reading
+
+
+@pytest.mark.parametrize(
+    ("measure", "words"),
+    [
+        ("RR", "risk ratios,"),
+        ("ROM", "ratios of means,"),
+        ("CVR", "ratios of coefficients of variation,"),
+    ],
+)
+def test_the_legend_names_the_measure_in_the_plural(run, evenly, measure, words):
+    printed = repr(run(0.2 * evenly(6), "two-level", measure=measure))
+    assert f"Estimates are {words}" in " ".join(printed.split())

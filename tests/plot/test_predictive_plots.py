@@ -138,7 +138,7 @@ def test_the_papers_mixture_shows_as_many_peaks_as_the_table_has_modes(bcg, bcg_
     assert peaks[0] == modes["mixture"] < peaks[1]
     assert len(drawn.points(ax, "modes")) == modes.sum()
     assert {"mixture (smoothed)", "two-level"} <= set(drawn.words(ax))
-    assert "A smoothed curve omits peaks" in drawn.note(ax)
+    assert "A smoothed curve is levelled over peaks" in drawn.note(ax)
     assert "'mixture' is smoothed" in drawn.note(bm.plot.forest(fits))
     assert drawn.note(bm.plot.predictive(bcg_fit)) == ""
 

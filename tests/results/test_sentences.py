@@ -67,6 +67,12 @@ def test_scores_that_agree():
     ]
 
 
+def test_scores_do_not_disagree_by_monte_carlo_error_alone():
+    assert ranking_sentences(Ranking("a", "b", "b")) == [
+        "'b' has the best leave-one-out score, and the same D(m) as 'a' within Monte Carlo error."
+    ]
+
+
 def test_scores_that_disagree():
     warning, first, *rest = ranking_sentences(Ranking("a", "b", "c", ("a",), ("c", "d"), ("d",)))
     assert warning == "NOT CONVERGED, so not to be reported: 'd'."

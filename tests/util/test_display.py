@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from bayesmeta.util.display import rounded
+from bayesmeta.util.display import as_text, rounded
 
 
 @pytest.mark.parametrize(
@@ -25,3 +25,7 @@ from bayesmeta.util.display import rounded
 )
 def test_a_number_stops_where_its_error_begins(value, error, text):
     assert rounded(value, 3, error) == text
+
+
+def test_a_line_never_breaks_inside_a_name():
+    assert as_text(["x" * 92 + " 'two-level'"]).splitlines()[1] == "'two-level'"

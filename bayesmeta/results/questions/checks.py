@@ -80,6 +80,8 @@ class SmallStudies(Refits):
     takes_peese: bool | None
     #: None where trim-and-fill does not apply.
     filling: Filling | None
+    #: Whether the fit is of counts, most of which are small.
+    sparse: bool
 
     @property
     def table(self) -> pd.DataFrame:

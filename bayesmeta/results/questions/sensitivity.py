@@ -15,7 +15,7 @@ from bayesmeta.results.loo import partition, refit_budget
 from bayesmeta.results.protocols import FittedModel
 from bayesmeta.results.questions import effects, scope, verdicts
 from bayesmeta.results.questions.checks import Cumulative, Sensitivity, Skipped
-from bayesmeta.results.questions.filter_checks import other_filter
+from bayesmeta.results.questions.filter_checks import other_filter, twin_of
 from bayesmeta.util import validate
 from bayesmeta.util.errors import ConvergenceWarning, InputError, warn
 from bayesmeta.util.types import Array
@@ -50,7 +50,9 @@ def sensitivity(
     models, unclustered, skipped = _other_assumptions(fit.model)
     filtering = other_filter(fit, units)
     work = "Refitting for the sensitivity analysis"
-    rows = _table(fitted | _refit_all(fit, models | filtering.models | without, level, work))
+    twins = {name: _row(twin_of(fit, x), level) for name, x in filtering.models.items()}
+    others, dropped = (_refit_all(fit, x, level, work) for x in (models, without))
+    rows = _table(fitted | others | twins | dropped)
     found = measure, units, scope.overall(fit), rows, level, cut, len(without)
     return Sensitivity(*found, unclustered, skipped, filtering.note)
 

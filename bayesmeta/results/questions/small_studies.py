@@ -10,6 +10,7 @@ from bayesmeta.data import places
 from bayesmeta.data.measures import find_measure
 from bayesmeta.results import marginals
 from bayesmeta.results.questions import checks, quantities, scope
+from bayesmeta.results.questions.numbers import Interval
 from bayesmeta.results.questions.precision import chance_of
 from bayesmeta.results.questions.verdicts import ENOUGH_FOR_A_FUNNEL
 from bayesmeta.util.errors import InputError, without_input_warnings
@@ -45,7 +46,7 @@ def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
         rows[checks.CONDITIONAL] = {name: getattr(chosen, name) for name in INTERVAL}
         takes_peese = chosen.power == 2
     table = pd.DataFrame.from_dict(rows, "index").reindex(index=list(rows), columns=_COLUMNS)
-    pooled = marginals.overall_mean(fit)
+    pooled, family = marginals.overall_mean(fit), fit.model.count_family()
     return checks.SmallStudies(
         measure=fit.studies.measure,
         units=scope.units(fit),
@@ -61,6 +62,7 @@ def small_study_effects(fit: "Fit", level: float) -> checks.SmallStudies:
         moderated=bool(fit.model.design.terms),
         takes_peese=takes_peese,
         filling=_filling(fit),
+        sparse=family is not None and family.counts.mostly_small,
     )
 
 
@@ -76,6 +78,26 @@ def funnel_slope(fit: "Fit") -> tuple[float, float] | None:
     except InputError:
         return None
     return (found["slope"], found["p"]) if found["p"] < 0.05 else None
+
+
+def common_effect_apart(fit: "Fit") -> Interval | None:
+    """The fixed-effect estimate from the counts, if its interval and the fit's do not overlap.
+
+    It shows that large and small studies disagree where sparse counts spoil Egger's test.
+    """
+    from bayesmeta.frequentist import pool
+
+    family, directed = fit.model.count_family(), find_measure(fit.studies.measure).null is not None
+    plain = fit.model.is_independent() and not quantities.is_moderated(fit)
+    if family is None or not (directed and plain and all(family.counts.bounds)):
+        return None
+    try:
+        with without_input_warnings():
+            common = pool(fit.studies, method="FE", likelihood="exact")
+    except InputError:
+        return None
+    (lower, upper), own = common.ci, marginals.overall_mean(fit).interval()
+    return Interval(common.mu, lower, upper) if lower > own.upper or upper < own.lower else None
 
 
 def _require_testable(fit: "Fit") -> None:

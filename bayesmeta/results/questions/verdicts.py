@@ -62,6 +62,8 @@ def small_studies(found: checks.SmallStudies) -> str:
         f"{'clusters' if units.clusters else units.many}."
         if (units.clusters or units.k) < ENOUGH_FOR_A_FUNNEL
         else "",
+        "Counts as sparse as these tie each estimate to its standard error, so the p-values of "
+        "these tests are unreliable." * found.sparse,
         _asymmetry(found) if units.separate else _asymmetry_if_dependent(found),
         found.condition.opening(units, extrapolation),
         "In the table, Egger's rows and the weighted ones have confidence intervals instead.",
@@ -69,7 +71,7 @@ def small_studies(found: checks.SmallStudies) -> str:
         _ranks(found),
         _filling(found),
         "This measure's standard error depends on the effect, which alone can tilt a funnel."
-        if found.measure in _TILTED
+        if found.measure in _TILTED and not found.sparse
         else "",
         _impossible(found),
         unconverged(found.unconverged),
@@ -171,8 +173,8 @@ def sensitivity(found: checks.Sensitivity) -> str:
         "The mixture treats the effects as independent, which alone can change its result."
         if found.unclustered in overturning
         else "",
-        f"These intervals end within Monte Carlo error of that threshold, so use more draws: "
-        f"{listing(close, 6)}."
+        f"For {listing(map(repr, close), 6)}, the interval ends within Monte Carlo error of that "
+        "threshold, so more draws could change the verdict."
         if close
         else "",
         found.on_filter,

@@ -55,7 +55,7 @@ def test_where_no_filter_is_tried(monkeypatch):
     assert not tried(bm.TwoLevel(data.take(np.arange(9))))
     assert not tried(bm.ThreeLevel(data, cluster="few"))
     assert not tried(bm.TwoLevel(bm.read_studies(data.frame, measure="PLO")))
-    assert "this model takes none" in tried(bm.Dependent(data, cluster="many"))
+    assert "this model cannot have one" in tried(bm.Dependent(data, cluster="many"))
     monkeypatch.setattr(filter_checks, "_MOST", 19)
     assert "slow past 19 studies" in tried(bm.TwoLevel(data))
 

@@ -52,6 +52,14 @@ def test_an_extrapolation_past_the_possible_is_not_stated_as_the_bound(limit, po
     assert "Analyse these studies as ZCOR instead." in answer.reading
 
 
+@pytest.mark.parametrize(("least", "sparse"), [(1, True), (10, False)])
+def test_sparse_counts_make_the_funnel_tests_unreliable(least, sparse):
+    events = least + np.arange(12) % 4
+    table = pd.DataFrame({"ai": events, "n1i": 200, "ci": events + 6, "n2i": 200})
+    fit = bm.TwoLevel(bm.read_studies(table, measure="OR"), likelihood="exact").fit(seed=1)
+    assert ("these tests are unreliable" in fit.small_study_effects().reading) == sparse
+
+
 def test_a_symmetric_funnel_shows_no_sign():
     answer = fixed(NOISE, SE**2, "SMD").small_study_effects()
     p = answer.table["p"]["Egger (random effects)"]
@@ -246,7 +254,7 @@ def test_only_a_sampled_interval_can_end_within_monte_carlo_error(splitting):
         far = fit.sensitivity(threshold=9, max_refits=0)
         near = fit.sensitivity(threshold=far.table["lower"].iloc[0], max_refits=0).reading
         assert "Monte Carlo" not in far.reading
-        assert ("so use more draws: as fitted." in near) == (fit is not exact)
+        assert ("For 'as fitted', the interval ends within" in near) == (fit is not exact)
     assert "Other priors were not tried, because so. Another shape" in near
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pymc.model.core import ValueGradFunction
 from pytensor.graph import Constant, FunctionGraph, graph_replace
 from pytensor.tensor.rewriting.basic import topo_constant_folding
@@ -35,6 +36,7 @@ class _Kept(threading.local):
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if not _is_hashable(key):  # a user's own operation need not be
             return make()
+        key = key, pytensor.config.numba__fastmath  # which changes how a function rounds
         function = self._functions.pop(key, None) or make()
         self._functions[key] = function
         if len(self._functions) > _MOST_KEPT:

@@ -75,10 +75,14 @@ def test_the_draws_keep_the_means_and_are_the_same_wherever_the_chains_run(monke
 
 
 def test_the_public_step_can_be_sent_to_another_process():
+    """The copy moves exactly alike, even after a fit has compiled the model with other rounding."""
     declared = mixture()
+    sampler(declared, declared.to_pymc()).draw(2)
     model = declared.to_pymc()
     step = declared.step(model)
+    step.rng = np.random.default_rng(1)
     copy, point = cloudpickle.loads(cloudpickle.dumps(step)), model.initial_point()
-    moved, same = step.step(point)[0], copy.step(point)[0]
-    assert all(np.array_equal(moved[name], same[name]) for name in point)
+    for _ in range(50):
+        moved, same = step.step(point)[0], copy.step(point)[0]
+        assert all(np.array_equal(moved[name], same[name]) for name in point)
     assert not np.array_equal(moved["component_z"], point["component_z"])

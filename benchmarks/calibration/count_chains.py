@@ -40,7 +40,8 @@ SETTINGS = {
 def counts(setting: Setting, theta: Array, rng: np.random.Generator) -> dict[str, Any]:
     """Drawn by NumPy and SciPy, given the totals on which each likelihood conditions."""
     size = setting.events * rng.uniform(0.3, 1.7, K)
-    total, first, second = rng.poisson(size), *rng.integers(30, 90, (2, K))
+    total = rng.poisson(size)
+    first, second = rng.integers(30, 90, (2, K))
     if setting.measure == "IRLN":
         return {"xi": rng.poisson(size * np.exp(theta)), "ti": size}
     if setting.measure == "PLO":

@@ -113,7 +113,7 @@ class LinkedEffects(IntegratedEffects):
         for name in np.unique(self.structure.block[group]):
             block = self._blocks[name]
             inside = np.isin(block.rows, group)
-            for part in chunks(len(total), inside.sum() * max(len(inside), _PARTICLES)):
+            for part in chunks(len(total), int(inside.sum()) * max(len(inside), _PARTICLES)):
                 few = {key: x[part] for key, x in d.items()}
                 total[part] += self._of_part(few, block, inside, rng, fitted=fitted)
         return total

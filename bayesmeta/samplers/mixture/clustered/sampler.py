@@ -149,7 +149,8 @@ class ClusterSampler(MixtureSampler):
         needed = max(int(choose_bins(chain.problem, low).max()) + 1 for chain in self._own)
         band, width, moderators = bin_sizes(self._own[0].problem, low)
         strata = np.unique(np.vstack([band, moderators]).T, axis=0, return_inverse=True)[1].ravel()
-        count = math.ceil(max(_SPARE_BINS * needed, strata.max() + 1) / simd.LANES) * simd.LANES
+        fewest = max(_SPARE_BINS * needed, int(strata.max()) + 1)
+        count = math.ceil(fewest / simd.LANES) * simd.LANES
         self._schedule = full_schedule(k, min(count, k))
         for chain in self._own:
             chain.use_points(min(count, k), strata, width)
